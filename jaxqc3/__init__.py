@@ -1,0 +1,40 @@
+"""The relativistic three-particle quantization condition in JAX.
+
+Importing this package switches JAX to float64 for the whole process. JAX itself is loaded
+only when something needs it.
+"""
+
+import importlib
+import os
+import sys
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if "jax" in sys.modules:
+    sys.modules["jax"].config.update("jax_enable_x64", True)
+else:
+    os.environ["JAX_ENABLE_X64"] = "1"
+
+_HOMES = {
+    "InputError": "errors",
+    "SolveError": "errors",
+    "ValidityWarning": "errors",
+    "K2Form": "interactions.k2",
+    "Model": "interactions.model",
+    "free_levels": "levels.free",
+    "irreps": "symmetry.groups",
+    "spectrum": "levels.spectrum",
+    "Sector": "sector",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxqc3' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"jaxqc3.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,64 @@
+"""One body of formulae for two array libraries.
+
+The physics is written once against `namespace(...)`. With NumPy inputs it runs at once and
+compiles nothing, which suits set-up, tables and single spectra; with a JAX input it is traced.
+NumPy inputs may be complex: an imaginary part `STEP` then carries an exact first derivative, so
+the formulae compare real parts and never take `abs` of a quantity that is differentiated.
+"""
+
+import sys
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = Any
+"""A NumPy or JAX array, or a number."""
+
+STEP = 1e-40
+"""The imaginary step that differentiates a NumPy evaluation: f′(x) = Im f(x + i STEP)/STEP."""
+
+
+def namespace(*values: Array) -> Any:
+    """`jax.numpy` if any of `values` is a JAX array, else `numpy`."""
+    jax = sys.modules.get("jax")
+    if jax is not None and any(isinstance(value, jax.Array) for value in values):
+        return jax.numpy
+    return np
+
+
+def is_traced(*values: Array) -> bool:
+    """Whether any of `values` is being traced by JAX, so that Python cannot look at it."""
+    jax = sys.modules.get("jax")
+    return jax is not None and any(isinstance(value, jax.core.Tracer) for value in values)
+
+
+def transpose(matrix: Array) -> Array:
+    """The last two axes, swapped."""
+    return matrix.swapaxes(-1, -2)
+
+
+def matvec(matrix: Array, vector: Array) -> Array:
+    """(..., a, b) times (..., b)."""
+    return (matrix @ vector[..., None])[..., 0]
+
+
+def powers(x: Array, highest: int, axis: int = -1) -> Array:
+    """1, x, …, x**highest along a new axis; by products, so that derivatives are finite at 0."""
+    xp = namespace(x)
+    terms = [xp.ones_like(x)]
+    for _ in range(highest):
+        terms.append(terms[-1] * x)
+    return xp.stack(terms, axis=axis)
+
+
+def bordered(corner: Array, border: Array, rest: Array) -> Array:
+    """The symmetric block matrix [[corner, border], [borderᵀ, rest]]."""
+    xp = namespace(corner, border, rest)
+    border = xp.broadcast_to(border, (*corner.shape[:-1], rest.shape[-1]))
+    upper = xp.concatenate([corner, border], axis=-1)
+    return xp.concatenate([upper, xp.concatenate([transpose(border), rest], axis=-1)], axis=-2)
+
+
+def diagonal(entries: Array) -> Array:
+    """The diagonal matrices (..., n, n) with `entries` (..., n)."""
+    return entries[..., None] * namespace(entries).eye(entries.shape[-1])

@@ -1,0 +1,1 @@
+"""The matrices of the quantization condition in one irrep: direct, and from tables."""

@@ -1,0 +1,59 @@
+"""The errors and warnings of the package, and the checks on input that every layer shares."""
+
+import difflib
+import math
+import numbers
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the cause and the remedy."""
+
+
+class SolveError(RuntimeError):
+    """A calculation that could not reach a result that can be trusted."""
+
+
+class ValidityWarning(UserWarning):
+    """A result that was computed, but whose physics or statistics needs a second look."""
+
+
+def warn(message: str) -> None:
+    """Issue a `ValidityWarning`."""
+    warnings.warn(message, ValidityWarning, stacklevel=3)
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest one suggested."""
+    known = list(known)
+    near = difflib.get_close_matches(str(name), known, n=1)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    choices = f"Choose from: {', '.join(known)}." if known else "There is none to choose from."
+    return InputError(f"unknown {what} {name!r}.{hint} {choices}")
+
+
+def finite(name: str, value: Any) -> float:
+    """`value` as a float, refused unless it is one finite real number."""
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{name} is {value!r}; give a number.")
+    try:
+        number = float(value)
+    except OverflowError:
+        number = math.inf
+    if not math.isfinite(number):
+        raise InputError(
+            f"{name} is {'NaN' if math.isnan(number) else number}; give a finite number."
+        )
+    return number
+
+
+def positive(name: str, value: Any) -> float:
+    """`value` as a float, refused unless it is finite and above zero."""
+    number = finite(name, value)
+    if number <= 0:
+        raise InputError(f"{name} is {number:g}; give a positive number.")
+    return number

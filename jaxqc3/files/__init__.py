@@ -1,0 +1,1 @@
+"""Reading and writing models, levels, samples, fits and results."""

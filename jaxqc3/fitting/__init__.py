@@ -1,0 +1,1 @@
+"""Measured levels, and fits of a model to them."""

@@ -1,0 +1,1 @@
+"""K₂, K_df and the model that holds their parameters."""

@@ -1,0 +1,1 @@
+"""Counting the solutions of the condition, solving for them, and differentiating them."""

@@ -1,0 +1,36 @@
+"""Refusing a job that the machine's memory cannot hold, before it starts."""
+
+import contextlib
+import os
+from pathlib import Path
+
+from jaxqc3.errors import InputError, positive
+
+_GB = 1e9
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def memory_limit() -> float:
+    """Bytes that a job may use: `JAXQC3_MEMORY_GB`, or what the machine or container has."""
+    if stated := os.environ.get("JAXQC3_MEMORY_GB"):
+        try:
+            return positive("JAXQC3_MEMORY_GB", float(stated)) * _GB
+        except ValueError:
+            raise InputError(f"JAXQC3_MEMORY_GB is {stated!r}; give a positive number.") from None
+    limits = []
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")))
+    for path in _CGROUP_LIMITS:
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(float(Path(path).read_text()))
+    return min(limits, default=16 * _GB)
+
+
+def require_memory(size: float, job: str, remedy: str) -> None:
+    """Refuse `job` if its estimated `size` in bytes is more than the limit."""
+    limit = memory_limit()
+    if not size <= limit:
+        raise InputError(
+            f"{job} needs about {size / _GB:.3g} GB of memory, and the limit is "
+            f"{limit / _GB:.3g} GB. {remedy} (JAXQC3_MEMORY_GB sets another limit.)"
+        )

@@ -1,0 +1,1 @@
+"""Little groups, harmonics and free states: static structure, in NumPy."""
