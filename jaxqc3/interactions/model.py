@@ -4,7 +4,7 @@ import copy
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,6 +32,17 @@ def _table(path: str, value: Any, known: Iterable[str] | None = None) -> Mapping
 def mass_name(species: str) -> str:
     """The parameter that holds a species' mass."""
     return f"species.{species}.mass"
+
+
+class Couplings(NamedTuple):
+    """The values of the interactions, as the matrices take them."""
+
+    params: Params  # those of K₂, by name
+    kdf: Array  # (terms,): the coefficient of each term of K_df
+
+    def combine(self, terms: Array) -> Array:
+        """C, from the matrices (..., terms, r, r) of unit coefficients."""
+        return (self.kdf[:, None, None] * terms).sum(axis=-3)
 
 
 class Model:
@@ -292,6 +303,12 @@ class Model:
                 raise InputError(f"{error}{hint if str(name).startswith('kdf.') else ''}")
             values[name] = value if is_traced(value) else finite(name, value)
         return values
+
+    def _couplings(self, values: Params | None = None) -> Couplings:
+        """The interactions of the model's own particles, from `_complete` values or its own."""
+        values = self._complete() if values is None else values
+        coefficients = [values[name] for name in self._terms()]
+        return Couplings(values, namespace(*coefficients).asarray(coefficients))
 
     def _box(self, L: Array, values: Params | None = None) -> Box:
         """The box of length `L`, with masses from `_complete` values or the model's own."""

@@ -1,0 +1,115 @@
+"""Piecewise polynomial tables of smooth functions, refined until their error is checked."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxqc3.arrays import Array, namespace, powers
+from jaxqc3.errors import SolveError
+from jaxqc3.resources import require_memory
+
+NODES = 16
+TOLERANCE = 1e-11
+"""The bound on a panel's last two Chebyshev coefficients, relative to the size of the entry."""
+
+_WIDEST = 0.125
+_HALVINGS = 12
+_X = np.cos(np.pi * (np.arange(NODES) + 0.5) / NODES)
+_TO_CHEBYSHEV = np.linalg.inv(np.polynomial.chebyshev.chebvander(_X, NODES - 1))
+# Powers of x are as accurate as Chebyshev polynomials here, because the coefficients fall fast.
+_TO_POWERS = np.array(
+    [np.pad(np.polynomial.chebyshev.cheb2poly(row[: k + 1]), (0, NODES - k - 1))
+     for k, row in enumerate(np.eye(NODES))]
+).T  # fmt: skip
+
+
+class Panels(NamedTuple):
+    """A vector-valued function. Several may share `coefficients`, each from its own `first`."""
+
+    edges: Array  # (panels + 1,)
+    first: Array
+    coefficients: Array  # (panels, NODES, entries), of the powers of x in [−1, 1]
+
+    def __call__(self, at: Array) -> Array:
+        """The entries (..., entries) at `at` (...)."""
+        xp = namespace(at, self.edges)
+        panel = (at.real[..., None] > self.edges[1:-1]).sum(axis=-1)
+        low, high = self.edges[panel], self.edges[panel + 1]
+        basis = powers((2 * at - low - high) / (high - low), NODES - 1)
+        return (basis[..., None, :] @ xp.asarray(self.coefficients)[self.first + panel])[..., 0, :]
+
+
+class Job(NamedTuple):
+    """A function to tabulate up to `top`. Entries smaller than `floor` get an absolute error."""
+
+    function: Callable[[np.ndarray], np.ndarray]
+    top: float
+    floor: float
+
+
+def starting_edges(low: float, high: float) -> np.ndarray:
+    """The panels that refinement starts from."""
+    return np.linspace(low, high, math.ceil((high - low) / _WIDEST) + 1)
+
+
+def estimated_bytes(low: float, high: float, openings: int, entries: int) -> float:
+    """The size of a table; each shell that opens in the window takes a few narrow panels."""
+    return 8.0 * NODES * entries * (2 * (high - low) / _WIDEST + 5 * openings)
+
+
+def require_table_memory(size: float) -> None:
+    """Refuse tables that would not fit beside their padded copy."""
+    require_memory(3 * size, "tabulating these sectors", "Lower L or e_max, or keep fewer waves.")
+
+
+def tabulate(jobs: Sequence[Job], edges: np.ndarray, chunk: int) -> list[Panels]:
+    """Tables of functions that share work: all are called in turn on the same energies."""
+    done: list[list[tuple[float, float, np.ndarray]]] = [[] for _ in jobs]
+    pending = [
+        (low, high, [i for i, job in enumerate(jobs) if low < job.top])
+        for low, high in zip(edges, edges[1:], strict=False)
+    ]
+    together = max(chunk // NODES, 1)
+    for _ in range(_HALVINGS):
+        failed = []
+        for start in range(0, len(pending), together):
+            batch = pending[start : start + together]
+            ends = np.array([panel[:2] for panel in batch])
+            nodes = (ends.mean(axis=1)[:, None] + np.diff(ends) / 2 * _X).ravel()
+            wanted = sorted({i for panel in batch for i in panel[2]})
+            parts = [
+                [jobs[i].function(nodes[at : at + chunk]) for i in wanted]
+                for at in range(0, len(nodes), chunk)
+            ]
+            values = {
+                i: np.concatenate(part).reshape(len(batch), NODES, part[0].shape[1])
+                for i, part in zip(wanted, zip(*parts, strict=True), strict=True)
+            }
+            for place, (low, high, users) in enumerate(batch):
+                again = []
+                for i in users:
+                    series = _TO_CHEBYSHEV @ values[i][place]
+                    size = np.abs(series[:2]).sum(axis=0)
+                    size = np.maximum(size, max(jobs[i].floor, 0.01 * size.max(initial=0)))
+                    if (np.abs(series[-2:]) <= TOLERANCE * size).all():
+                        done[i].append((low, high, _TO_POWERS @ series))
+                    else:
+                        again.append(i)
+                if again:
+                    failed += [(low, (low + high) / 2, again), ((low + high) / 2, high, again)]
+        if not (pending := failed):
+            return [_collect(panels) for panels in done]
+        if len(pending) > 2000:
+            break
+    raise SolveError(
+        f"the matrices could not be tabulated to {TOLERANCE:g} near e_cm = {pending[0][0]:.6g}; "
+        "check that the terms of K_df are smooth there, or use the direct path."
+    )
+
+
+def _collect(panels: list[tuple[float, float, np.ndarray]]) -> Panels:
+    panels.sort(key=lambda panel: panel[0])
+    edges = np.array([panels[0][0], *(panel[1] for panel in panels)])
+    return Panels(edges, np.array(0), np.stack([panel[2] for panel in panels]))

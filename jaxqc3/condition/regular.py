@@ -1,0 +1,139 @@
+"""The interaction-free part of the counting matrix, split into a smooth part and free poles.
+
+    A(E) = [ F̃ + G̃   F̃U      ]  =  A_reg(E) + W Wᵀ/(E − E_s) + extra/(E − E_s)
+           [ UᵀF̃     UᵀF̃U/3  ]
+
+W has one column for each free state. The extra residue is there only if K_df has waves that the
+basis leaves out.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxqc3.arrays import Array, bordered, diagonal, namespace, transpose
+from jaxqc3.condition.projection import Blocks, Projection, Residues
+from jaxqc3.condition.rows import Rows, pv_shift
+from jaxqc3.kinematics.frame import FrameInBox
+from jaxqc3.kinematics.pairs import Geometry
+
+UNIT = 4e-3
+"""The usual size of F̃, in which matrices are measured so that their entries are of order one."""
+
+CLEARANCE = 1e-8
+"""A_reg is a difference of poles, so it is evaluated no nearer than this to a free energy."""
+
+
+class Fixed(NamedTuple):
+    """What a box fixes about an irrep with m = n + r rows, f free states and o extra poles."""
+
+    rows: Rows
+    p2: Array  # the total momentum squared
+    volume: Array
+    W: Array  # (m, f)
+    free: Array  # (f,): the total energy of each column of W
+    extra: Array  # (o, m, r): the last r columns of the extra residues
+    extra_at: Array  # (o,)
+
+
+def extra_poles(fixed: Fixed, inverse_gaps: Array) -> Array:
+    """The matrices (..., m, m) of the extra residues, weighted by `inverse_gaps` (..., o)."""
+    xp = namespace(inverse_gaps, fixed.extra)
+    _, m, r = fixed.extra.shape
+    columns = xp.tensordot(inverse_gaps, fixed.extra, axes=1)
+    corner = xp.zeros((*columns.shape[:-2], m - r, m - r))
+    return bordered(corner, columns[..., : m - r, :], columns[..., m - r :, :])
+
+
+def free_poles(fixed: Fixed, E: Array) -> Array:
+    """A − A_reg at total energies `E`."""
+    poles = (fixed.W / (E[..., None] - fixed.free)[..., None, :]) @ fixed.W.T
+    if fixed.extra_at.shape[0]:
+        poles = poles + extra_poles(fixed, 1 / (E[..., None] - fixed.extra_at))
+    return poles
+
+
+def total_energy(fixed: Fixed, e_cm: Array) -> Array:
+    """E = √(e_cm² + P²)."""
+    return namespace(e_cm, fixed.p2).sqrt(e_cm**2 + fixed.p2)
+
+
+def _departures(residues: Residues) -> tuple[Array, Array]:
+    """The mean of u over τ, and each u less it: zero where the waves kept hold all of K_df."""
+    mean = (residues.eta[:, None, None] * residues.u).sum(axis=1) / residues.eta.sum()
+    return mean, residues.u - mean[:, None]
+
+
+def is_truncated(projection: Projection) -> bool:
+    """Whether K_df has waves that the basis leaves out, on some free state of this irrep."""
+    structure = projection.structure
+    if not projection.r:
+        return False
+    for box in structure.boxes:
+        residues = projection.residues(FrameInBox(structure, box).states)
+        if np.abs(_departures(residues)[1]).max(initial=0) > 1e-10:
+            return True
+    return False
+
+
+class Direct:
+    """An irrep's kinematics computed afresh at each energy, in a box that may be traced."""
+
+    def __init__(self, projection: Projection, frame: FrameInBox, truncated: bool) -> None:
+        self.projection, self.frame, self.truncated = projection, frame, truncated
+        self.waves = projection.structure.model._waves
+        self.rows = Rows(Geometry(*(x[projection.shell] for x in frame.geometry)), projection.wave)
+
+    def blocks(self, e_cm: Array) -> Blocks:
+        """F̃, G̃, U and the terms of C, with their poles."""
+        return self.projection.blocks(self.frame.pieces(self.frame.energy(e_cm)))
+
+    @functools.cached_property
+    def residues(self) -> Residues:
+        """The free states."""
+        return self.projection.residues(self.frame.states)
+
+    @functools.cached_property
+    def fixed(self) -> Fixed:
+        """The free poles: w = √ρ (Σ_τ η y, ū), with ū the mean of u."""
+        projection, residues, box = self.projection, self.residues, self.frame.box
+        xp = namespace(residues.energy)
+        mean, departure = _departures(residues)
+        weighted = residues.eta[:, None, None] * residues.y
+        w = xp.concatenate([weighted.sum(axis=1), mean], axis=-1)
+        w = (xp.sqrt(residues.density)[:, None, None] * w)[projection.copy_orbit]
+        W = (projection.copy_vectors[:, :, None] * w).sum(axis=1).T
+        extra, extra_at = xp.zeros((0, len(W), projection.r)), xp.zeros(0)
+        if self.truncated:
+            left = xp.concatenate([weighted, residues.eta[:, None, None] * departure / 3], axis=-1)
+            extra = xp.einsum("o,otmi,otmj->oij", residues.density, left, departure)
+            extra_at = residues.energy
+        p2 = float(np.dot(projection.structure.frame, projection.structure.frame)) / box.scale**2
+        free = residues.energy[projection.copy_orbit]
+        return Fixed(self.rows, xp.asarray(p2), xp.asarray(box.L**3), W, free, extra, extra_at)
+
+    def clear_of_poles(self, E: Array) -> Array:
+        """`E`, moved to `CLEARANCE` from the nearest free energy if it is nearer than that."""
+        poles = self.frame.free_energies
+        if not len(poles):
+            return E
+        xp = namespace(E, poles)
+        gaps = (E[..., None] - poles).real
+        gap = xp.take_along_axis(gaps, xp.abs(gaps).argmin(axis=-1)[..., None], axis=-1)[..., 0]
+        return E + xp.where(xp.abs(gap) < CLEARANCE, xp.where(gap < 0, -CLEARANCE, CLEARANCE), 0.0)
+
+    def raw(self, E: Array) -> tuple[Array, Array, Array]:
+        """F̃ with I_PV, A and the terms of C at total energies `E`, poles included."""
+        pieces = self.frame.pieces(E)
+        F, G, U, terms = self.projection.blocks(pieces)
+        H = pieces.pair.H[..., self.projection.shell]
+        shifted = F + diagonal(pv_shift(self.rows, H, self.waves))
+        FU = shifted @ U
+        return shifted, bordered(F + G, FU, transpose(U) @ FU / 3), terms
+
+    def regular(self, e_cm: Array) -> tuple[Array, Array]:
+        """A_reg (..., m, m), and the terms of C (..., T, r, r)."""
+        E = self.clear_of_poles(self.frame.energy(e_cm))
+        _, A, terms = self.raw(E)
+        return A - free_poles(self.fixed, E), terms

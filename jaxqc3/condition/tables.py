@@ -1,0 +1,107 @@
+"""An irrep's kinematics at fixed L and masses, tabulated in e_cm. No interaction enters."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxqc3.arrays import Array, namespace
+from jaxqc3.condition import panels
+from jaxqc3.condition.regular import UNIT, Direct, Fixed, free_poles, total_energy
+
+
+def packed_index(size: int) -> np.ndarray:
+    """Where each entry of a symmetric matrix stands in its lower triangle, row by row."""
+    low, high = np.sort(np.indices((size, size)), axis=0)
+    return high * (high + 1) // 2 + low
+
+
+def _pack(matrix: np.ndarray) -> np.ndarray:
+    rows, columns = np.tril_indices(matrix.shape[-1])
+    return matrix[..., rows, columns]
+
+
+class Table(NamedTuple):
+    """A_reg and the terms of C. A pytree, so that compiled programs take it as an argument."""
+
+    fixed: Fixed
+    panels: panels.Panels
+    term_index: Array  # (T, r, r): where the terms of C stand among the entries
+
+    def unpack(self, entries: Array) -> tuple[Array, Array]:
+        """A_reg and the terms of C, from the panels' values."""
+        return entries[..., packed_index(self.fixed.W.shape[0])], entries[..., self.term_index]
+
+    def regular(self, e_cm: Array) -> tuple[Array, Array]:
+        """A_reg (..., m, m), and the terms of C (..., T, r, r)."""
+        return self.unpack(self.panels(e_cm))
+
+
+class ScanTable(NamedTuple):
+    """A `Table` whose entries end with the smooth part of F̃, as F₃⁻¹ + K_df needs it."""
+
+    table: Table
+    residues: Array  # (orbits, n, n): those of F̃
+    energies: Array  # (orbits,)
+
+    def raw(self, e_cm: Array) -> tuple[Array, Array, Array]:
+        """F̃, A and the terms of C, poles included."""
+        fixed, n = self.table.fixed, self.residues.shape[-1]
+        entries, E = self.table.panels(e_cm), total_energy(fixed, e_cm)
+        A, terms = self.table.unpack(entries)
+        F = entries[..., entries.shape[-1] - n * (n + 1) // 2 + packed_index(n)]
+        poles = namespace(E).tensordot(1 / (E[..., None] - self.energies), self.residues, axes=1)
+        return F + poles, A + free_poles(fixed, E), terms
+
+
+def _term_index(source: Direct) -> np.ndarray:
+    m, r = len(source.fixed.W), source.projection.r
+    count = len(source.frame.structure.terms)
+    return m * (m + 1) // 2 + np.arange(count)[:, None, None] * (r * (r + 1) // 2) + packed_index(r)
+
+
+def _entries(A: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    packed = _pack(terms)
+    return np.concatenate([_pack(A), packed.reshape(len(A), packed[0].size)], axis=1)
+
+
+def table_bytes(source: Direct) -> float:
+    """About how large the source's table will be."""
+    structure, top = source.frame.structure, source.projection.e_max
+    opening = (structure.opening > structure.window[0] - 1) & (structure.opening < top)
+    return panels.estimated_bytes(structure.window[0], top, opening.sum(), len(source.fixed.W) ** 2 // 2)
+
+
+def _floor(source: Direct) -> float:
+    """Rounding in the poles that were subtracted limits the error of even the smallest entry."""
+    return max(UNIT, 10 * float((source.fixed.W**2).max(initial=0)))
+
+
+def build_tables(sources: Sequence[Direct]) -> list[Table]:
+    """Tables for irreps of one frame, each up to its `e_max`, which must be a starting edge."""
+    structure = sources[0].frame.structure
+    panels.require_table_memory(sum(map(table_bytes, sources)))
+    jobs = [
+        panels.Job(lambda e, s=s: _entries(*s.regular(e)), s.projection.e_max, _floor(s))  # type: ignore[misc]
+        for s in sources
+    ]
+    built = panels.tabulate(jobs, panels.starting_edges(*structure.window), structure.chunk)
+    return [Table(s.fixed, p, _term_index(s)) for s, p in zip(sources, built, strict=True)]
+
+
+def build_scan_table(source: Direct) -> ScanTable:
+    """The table for a scan of one irrep."""
+    structure, states = source.frame.structure, source.residues
+    panels.require_table_memory(2 * table_bytes(source))
+    residues = np.einsum("o,t,otmi,otmj->oij", states.density, states.eta, states.y, states.y)
+
+    def entries(e_cm: np.ndarray) -> np.ndarray:
+        E = source.clear_of_poles(source.frame.energy(e_cm))
+        F, A, terms = source.raw(E)
+        F = F - np.tensordot(1 / (E[:, None] - states.energy), residues, axes=1)
+        return np.concatenate([_entries(A - free_poles(source.fixed, E), terms), _pack(F)], axis=1)
+
+    floor = max(_floor(source), 10 * np.abs(residues).max(initial=0))
+    job = panels.Job(entries, structure.window[1], floor)
+    [built] = panels.tabulate([job], panels.starting_edges(*structure.window), structure.chunk)
+    return ScanTable(Table(source.fixed, built, _term_index(source)), residues, states.energy)

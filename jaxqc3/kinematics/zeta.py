@@ -1,0 +1,203 @@
+"""The sum-integral difference [Σ_n − PV∫d³n] Y_ℓ′m′(r) Y_ℓm(r)/(x² − r²), with no damping left.
+
+A product of harmonics is a sum of r^(2j) Y_LM(r), and r² may be replaced by x², since sum and
+integral of a polynomial agree. Each Y_LM sum is split after Ewald,
+
+    1/(x² − r²) = e^(α(x² − r²))/(x² − r²) − ∫₀^α dt e^(t(x² − r²)),
+
+and the second part is summed on the dual lattice. The result does not depend on α.
+"""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxqc3.arrays import Array, matvec, namespace, powers
+from jaxqc3.kinematics.pairs import Geometry, Pair, Spectators, pair
+from jaxqc3.symmetry.groups import axes_along
+from jaxqc3.symmetry.harmonics import degrees, exponents, harmonics, monomials, sphere, wigner
+from jaxqc3.symmetry.states import Box, System, free_energy, lattice, omega
+
+_DAMPING = 34.0  # terms below e^−34 are dropped
+_GROWTH = 3.0  # the largest αx², which bounds the cancellation between the parts
+_BLOCK = 32  # terms are stored in blocks, so that shells of any size share one array
+_DUAL = np.array([w for w in lattice(np.zeros(3), 2) if w @ w <= 4 and tuple(w) > (0, 0, 0)])
+_LAGUERRE = np.polynomial.laguerre.laggauss(12)
+_LEGENDRE = tuple(half[20:] for half in np.polynomial.legendre.leggauss(40))
+
+
+def pv_integral(x2: Array, alpha: Array) -> Array:
+    """PV∫d³r e^(α(x² − r²))/(x² − r²) = 2π^(3/2) [2αx² ∫₀¹ds e^(αx²s²) − e^(αx²)]/√α.
+
+    The inner integral is Dawson's function for x² > 0 and erf for x² < 0. Quadrature gives both
+    as one function that is smooth through x² = 0.
+    """
+    xp = namespace(x2)
+    y = alpha * x2
+    near = y.real > -36
+    nodes, weights = _LEGENDRE
+    inner = xp.exp(xp.where(near, y, 0.0)[..., None] * nodes**2) @ weights
+    inner = xp.where(near, inner, xp.sqrt(-np.pi / xp.where(near, -1.0, y)) / 2)
+    return 2 * np.pi**1.5 * (2 * y * inner - xp.exp(y)) / alpha**0.5
+
+
+@functools.cache
+def _from_moments(orders: tuple[int, ...]) -> np.ndarray:
+    """The matrix from sums of z^p x^a y^b, indexed (p, ab), to sums of Y_LM."""
+    top = max(orders)
+    table, plane = exponents(3, top), exponents(2, top).tolist()
+    points = np.random.default_rng(0).uniform(-1, 1, (4 * len(table), 3))
+    fitted = np.linalg.lstsq(monomials(points, table), harmonics(points, orders), rcond=None)[0]
+    matrix = np.zeros((top + 1, len(plane), fitted.shape[1]))
+    for (a, b, p), row in zip(table.tolist(), fitted, strict=True):
+        matrix[p, plane.index([a, b])] = np.where(np.abs(row) > 1e-8, row, 0.0)
+    return matrix.reshape(-1, fitted.shape[1])
+
+
+@functools.cache
+def _gaunt(ells: tuple[int, ...], orders: tuple[int, ...]) -> np.ndarray:
+    """The matrix from r^(2j) Y_LM, indexed (j, LM), to the products Y_ℓ′m′ Y_ℓm."""
+    points, weights = sphere(4 * max(ells))
+    y = harmonics(points, ells)
+    products = (y[:, :, None] * y[:, None, :]).reshape(len(y), -1)
+    overlap = (harmonics(points, orders).T * weights) @ products
+    excess = np.add.outer(degrees(ells), degrees(ells)).ravel() - degrees(orders)[:, None]
+    return np.concatenate([overlap * (excess == 2 * j) for j in range(max(ells) + 1)])
+
+
+def _terms(
+    d: np.ndarray, radius2: np.ndarray, gamma: np.ndarray, xi: np.ndarray, identical: bool, top: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The lattice points inside any of the ellipsoids r² < radius2, merged where r² is equal.
+
+    Returns (n·d, n²) for each class, and the class's sums of monomials transverse to d.
+    """
+    axes, d2 = axes_along(d), int(d @ d)
+    length, radius2 = max(np.sqrt(d2), 1.0), np.maximum(radius2, 1.0)
+    extent = np.sqrt(radius2[:, None] * (1 + np.outer(gamma**2 - 1, axes[2] ** 2)))
+    n = lattice(d / 2, (extent + np.abs(np.outer(xi - 0.5, d))).max(axis=0))
+    along, n2 = n @ d, (n**2).sum(1)
+    planes = np.arange(along.min(), along.max() + 1)[:, None]
+    allowed = (radius2 - ((planes - xi * d2) / length / gamma) ** 2).max(axis=1)
+    keep = n2 - along**2 / length**2 <= allowed[along - along.min()]
+    # n → d − n reverses r, so an identical pair needs only half of the points.
+    weight = np.sign(2 * along - d2) + 1 if identical else np.ones(len(n))
+    keep = np.flatnonzero(keep & (weight > 0))
+    if not d2 and top:  # no direction is special, so the planes of z stand in for those of n·d
+        along = n[:, 2]
+    keep = keep[np.lexsort((n2[keep], along[keep]))]
+    keys = np.stack([along[keep], n2[keep]], axis=1)
+    starts = np.flatnonzero(np.diff(keys, axis=0, prepend=keys[:1] - 1).any(axis=1))
+    sums = monomials(n[keep] @ axes[:2].T, exponents(2, top)) * weight[keep, None]
+    return keys[starts], np.add.reduceat(sums, starts, axis=0) if len(keep) else sums
+
+
+class ZetaSums:
+    """The sums of a list of spectators, prepared for given ranges of energy and box."""
+
+    def __init__(
+        self,
+        system: System,
+        spectators: Spectators,
+        ells: tuple[int, ...],
+        ranges: Sequence[tuple[Box, Geometry, float, float]],
+    ) -> None:
+        """`ranges` holds boxes, each with its geometry and lowest and highest total energy."""
+        self.spectators, self.ells = spectators, ells
+        top = 2 * max(ells)
+        self.orders = tuple(range(0, top + 1, 1 if any(ell % 2 for ell in ells) else 2))
+        steps = np.linspace(0, 1, 25)[:, None] ** 2
+        sampled = []
+        for box, geo, low, high in ranges:
+            start = np.clip(geo.omega + geo.floor, low, high)
+            p = pair(geo, start + steps * (high - start))
+            sampled.append([p.q2 * box.scale**2, p.gamma, p.xi, p.H])
+        x2, gamma, xi, H = np.concatenate(sampled, axis=1)
+        self.alpha = _GROWTH / np.maximum(x2.max(axis=0), _GROWTH)
+        margin = _DAMPING + 0.7 * np.log(H + 1e-300) + top / 2 * np.log(_DAMPING / self.alpha)
+        radius2 = x2 + margin / self.alpha
+
+        keys, sums, shells = [], [], []
+        for s, (d, (_, j, k)) in enumerate(zip(spectators.d, spectators.slots, strict=True)):
+            used = H[:, s] >= min(H[:, s].max(), 1e-18)
+            identical = system.particles[j] == system.particles[k]
+            key, summed = _terms(d, radius2[used, s], gamma[used, s], xi[used, s], identical, top)
+            padding = ((0, -len(key) % _BLOCK), (0, 0))
+            keys.append(np.pad(key, padding, mode="edge" if len(key) else "constant"))
+            sums.append(np.pad(summed, padding))
+            shells += [s] * (len(keys[-1]) // _BLOCK)
+        self.shell = np.array(shells, dtype=int)
+        self.collect = (self.shell == np.arange(len(spectators.d))[:, None]).astype(float)
+        self.transverse = np.concatenate(sums).reshape(len(shells), _BLOCK, -1)
+        along, n2_j = np.concatenate(keys).reshape(len(shells), _BLOCK, 2).transpose(2, 0, 1)
+        d2 = (spectators.d**2).sum(1)[self.shell, None]
+        self.length = np.sqrt(d2)
+        self.parallel = along / np.maximum(self.length, 1.0)
+        self.n2_j, self.n2_k = n2_j, n2_j + np.where(d2 > 0, d2 - 2 * along, 0)
+        n2 = np.zeros((len(shells), _BLOCK, 3), dtype=int)
+        blocks, slots = np.arange(len(shells)), spectators.slots[self.shell]
+        n2[blocks, :, slots[:, 0]] = (spectators.n**2).sum(1)[self.shell, None]
+        n2[blocks, :, slots[:, 1]], n2[blocks, :, slots[:, 2]] = self.n2_j, self.n2_k
+        self.n2 = system.ordered(n2[..., : len(system.particles)])
+        axes = np.array([axes_along(d) for d in spectators.d])
+        self.direction, self.rotate = axes[:, 2], wigner(axes.swapaxes(1, 2), self.orders)
+
+    def __call__(self, E: Array, box: Box, geo: Geometry, p: Pair) -> Array:
+        """The matrices (..., spectators, ℓ′m′, ℓm) at total energies `E` (...)."""
+        x2 = p.q2 * box.scale**2
+        first = np.eye(len(degrees(self.orders)))[0]
+        single = (
+            self._damped_sum(E, box, geo, p)
+            - (p.gamma * pv_integral(x2, self.alpha))[..., None] * first
+            - self._dual_sum(x2, p)
+        )
+        scaled = powers(x2, max(self.ells))[..., None] * single[..., None, :]
+        size = len(degrees(self.ells))
+        products = scaled.reshape(*x2.shape, -1) @ _gaunt(self.ells, self.orders)
+        return products.reshape(*x2.shape, size, size)
+
+    def _damped_sum(self, E: Array, box: Box, geo: Geometry, p: Pair) -> Array:
+        """Σ_n Y_LM(r) e^(α(x² − r²))/(x² − r²).
+
+        q² − (2πr/L)² = λ(P₂⁰², ω_a², ω_b²)/(2P₂⁰)², which has E − E_free as an exact factor.
+        """
+        xp = namespace(E, box.L, box.masses)
+
+        def spread(values: Array) -> Array:
+            return values[..., self.shell, None]
+
+        a, b = omega(self.n2_j, spread(geo.m_j), box), omega(self.n2_k, spread(geo.m_k), box)
+        total = spread(xp.where(p.open, E[..., None], geo.omega + geo.floor))
+        energy = spread(p.energy)
+        rest = (energy + (a + b)) * (1 - (a - b) ** 2 / energy**2) * (box.scale**2 / 4)
+        gap = (total - free_energy(self.n2, box)) * rest
+        weights = xp.exp(spread(self.alpha) * gap) / gap
+        z = (self.parallel - spread(p.xi) * self.length) / spread(p.gamma)
+        rows = [weights]
+        for _ in range(max(self.orders)):
+            rows.append(rows[-1] * z)
+        moments = xp.stack(rows, axis=-2) @ self.transverse
+        moments = moments.reshape(*moments.shape[:-2], -1)
+        return matvec(self.rotate, self.collect @ moments @ _from_moments(self.orders))
+
+    def _dual_sum(self, x2: Array, p: Pair) -> Array:
+        """γ Σ_{w≠0} i^L e^(2πiξw·d) Y_LM(v) ∫₀^α dt e^(tx² − π²v²/t) (π/t)^(L+3/2).
+
+        v is w, stretched by γ along d. The integral is Gauss–Laguerre in π²v²/t.
+        """
+        xp = namespace(x2)
+        stretch = (p.gamma[..., None] - 1) * (self.direction @ _DUAL.T)
+        v = _DUAL + stretch[..., None] * self.direction[:, None]
+        c = np.pi**2 * (v * v).sum(-1)[..., None]
+        alpha, (nodes, weights) = self.alpha[:, None, None], _LAGUERRE
+        rate = np.pi * (1 / alpha + nodes / c)  # π/t
+        integrand = xp.exp(np.pi * x2[..., None, None] / rate - c / alpha) / xp.sqrt(rate)
+        integrand = integrand * (np.pi**2 / c)
+        phase = 2 * np.pi * p.xi[..., None] * (self.spectators.d @ _DUAL.T)
+        radial = xp.stack(
+            [(integrand * rate**L) @ weights * xp.cos(phase + L * np.pi / 2) for L in self.orders],
+            axis=-1,
+        )
+        columns = np.searchsorted(self.orders, degrees(self.orders))
+        return 2 * p.gamma[..., None] * (radial[..., columns] * harmonics(v, self.orders)).sum(-2)

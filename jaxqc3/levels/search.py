@@ -1,0 +1,212 @@
+"""Every solution in a window, in NumPy.
+
+The count of negative eigenvalues gives the net number of solutions in each cell of a grid. A
+physical and an unphysical solution cancel in it, so a cell is halved as long as the tangents of
+the eigenvalues at its ends allow for crossings in both directions.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxqc3.errors import SolveError
+from jaxqc3.interactions.k2 import Wave
+from jaxqc3.interactions.model import Couplings
+from jaxqc3.levels.counting import Source, pencil, symmetric, zone_edges, zones
+
+SPACING = 0.02
+RESOLUTION = 1e-9
+"""A physical and an unphysical solution closer than this may be missed."""
+
+_TANGENT_STEP = 1e-8
+_TOLERANCE = 2e-15
+_UNSHIFTED = 1e-13
+
+
+class Solution(NamedTuple):
+    """A zero of the counting matrix."""
+
+    e_cm: float
+    kind: str  # "physical", "unphysical" or "free"
+
+
+class _Point(NamedTuple):
+    e_cm: float
+    values: np.ndarray  # the sorted eigenvalues
+    offset: int
+    zone: int
+    crossing: np.ndarray  # where each eigenvalue's tangent meets zero
+    falling: np.ndarray
+
+    @property
+    def count(self) -> int:
+        return int((self.values < 0).sum()) - self.offset
+
+
+class Search:
+    """The search in one irrep. `chunk` energies are evaluated at a time."""
+
+    def __init__(
+        self, source: Source, waves: Sequence[Wave], couplings: Couplings, chunk: int = 64
+    ) -> None:
+        self.source, self.waves, self.couplings, self.chunk = source, waves, couplings, chunk
+        self.points: list[_Point] = []
+
+    def _eigenvalues(self, e_cm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, offsets = [], []
+        for start in range(0, len(e_cm), self.chunk):
+            m = pencil(self.source, self.waves, self.couplings, e_cm[start : start + self.chunk])
+            if not all(np.isfinite(part).all() for part in m):
+                raise SolveError(
+                    f"the condition is not finite near e_cm = {e_cm[start]:.6g}; check that the "
+                    "parameters are of a sensible size and that K₂ is not 0/0 there."
+                )
+            form = symmetric(m)
+            values.append(np.linalg.eigvalsh(form.matrix))
+            offsets.append(form.offset)
+        return np.concatenate(values), np.concatenate(offsets)
+
+    def sample(self, e_cm: np.ndarray, step: np.ndarray | float = _TANGENT_STEP) -> list[_Point]:
+        """Add grid points, with the tangents of their eigenvalues over `step`."""
+        step = np.broadcast_to(step, e_cm.shape)
+        values, offsets = self._eigenvalues(np.stack([e_cm, e_cm + step], axis=1).ravel())
+        slopes = (values[1::2] - values[::2]) / step[:, None]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            crossing = e_cm[:, None] - values[::2] / slopes
+        crossing[offsets[1::2] != offsets[::2]] = np.inf  # the eigenvalues changed places
+        zone = zones(self.source.fixed, e_cm)
+        fields = (e_cm, values[::2], offsets[::2], zone, crossing, slopes < 0)
+        points = [_Point(*point) for point in zip(*fields, strict=True)]
+        self.points += points
+        return points
+
+    def finish(self) -> list[Solution]:
+        """The solutions between the lowest and the highest point sampled so far."""
+        ends = [point.e_cm for point in self.points]
+        edges = zone_edges(self.source.fixed)
+        inside = (edges > min(ends)) & (edges < max(ends))
+        if inside.any():
+            away = np.resize([-1e-10, 1e-10], len(edges))
+            self.sample(edges[inside], away[inside])
+        points = sorted(self.points, key=lambda point: point.e_cm)
+        cells = list(zip(points, points[1:], strict=False))
+        settled = []
+        while cells:
+            cells = [(a, b) for a, b in cells if a.zone == b.zone]
+            doubtful = []
+            for cell in cells:
+                if _in_doubt(*cell):
+                    doubtful.append(cell)
+                else:
+                    settled.append(cell)
+            if not doubtful:
+                break
+            low, high = np.array([(a.e_cm, b.e_cm) for a, b in doubtful]).T
+            middles = self.sample((low + high) / 2, np.minimum(_TANGENT_STEP, (high - low) / 100))
+            cells = [
+                half
+                for (a, b), middle in zip(doubtful, middles, strict=True)
+                for half in ((a, middle), (middle, b))
+            ]
+        brackets = [
+            (a, b, target)
+            for a, b in settled
+            for target in range(min(a.count, b.count), max(a.count, b.count))
+        ]
+        return sorted(self._solve(brackets)) if brackets else []
+
+    def _solve(self, brackets: list[tuple[_Point, _Point, int]]) -> list[Solution]:
+        targets = np.array([target for _, _, target in brackets])
+
+        def eigenvalue(e_cm: np.ndarray, which: np.ndarray) -> np.ndarray:
+            values, offsets = self._eigenvalues(e_cm)
+            return _pick(values, offsets + targets[which])
+
+        ends = [[(p.e_cm, _pick(p.values, p.offset + t)) for p in (a, b)] for a, b, t in brackets]
+        (low, f_low), (high, f_high) = np.transpose(ends, (1, 2, 0))
+        roots, left = _find_roots(eigenvalue, low, high, f_low, f_high)
+        if (jump := np.abs(left) > 1e-5 * np.maximum(1, np.abs(f_low) + np.abs(f_high))).any():
+            raise SolveError(
+                f"the count of levels jumps at e_cm = {roots[jump][0]:.10g} without a solution. "
+                "A form of K₂ or a term of K_df must have a pole or a step there; remove it."
+            )
+        fixed = self.source.fixed
+        free = np.sqrt(fixed.free**2 - fixed.p2)
+        solutions = []
+        for root, (a, b, _) in zip(roots, brackets, strict=True):
+            unshifted = free[np.abs(free - root) < _UNSHIFTED]
+            if b.count < a.count:
+                solutions.append(Solution(float(root), "unphysical"))
+            elif len(unshifted):
+                solutions.append(Solution(float(unshifted[0]), "free"))
+            else:
+                solutions.append(Solution(float(root), "physical"))
+        return solutions
+
+
+def grid(e_min: float, e_max: float) -> np.ndarray:
+    """The starting grid. It overhangs the window by a hair, to hold a level at either end."""
+    count = int(np.ceil((e_max - e_min) / SPACING)) + 1
+    return np.linspace(e_min - 1e-12, e_max + 1e-12, max(count, 3))
+
+
+def _pick(values: np.ndarray, index: np.ndarray | int) -> np.ndarray:
+    """The sorted eigenvalue number `index`; −1 before the first and +1 after the last."""
+    ones = np.ones((*values.shape[:-1], 1))
+    padded = np.concatenate([-ones, values, ones], axis=-1)
+    place = np.clip(np.asarray(index) + 1, 0, padded.shape[-1] - 1)
+    return np.take_along_axis(padded, place[..., None], axis=-1)[..., 0]
+
+
+def _in_doubt(a: _Point, b: _Point) -> bool:
+    """Whether the change of the count across a cell may hide solutions that cancel."""
+    width, change = b.e_cm - a.e_cm, b.count - a.count
+    if width < RESOLUTION:
+        return False
+    crossing = (np.concatenate([a.crossing, b.crossing]) - a.e_cm) / width
+    falling = np.concatenate([a.falling, b.falling])
+    near = falling[np.abs(crossing - 0.5) < 1.5]
+    if (near.any() or change > 0) and (not near.all() or change < 0):
+        return True
+    within = (np.abs(crossing - 0.5) < 0.45).reshape(2, -1).sum(axis=1)
+    return bool(within.max(initial=0) > abs(change))
+
+
+def _find_roots(
+    function: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    a: np.ndarray,
+    b: np.ndarray,
+    f_a: np.ndarray,
+    f_b: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Chandrupatla's bracketing method for many roots at once: the roots, and the values left."""
+    a, b, f_a, f_b = (np.array(x) for x in (a, b, f_a, f_b))
+    t = f_a / (f_a - f_b)
+    active = np.arange(len(a))
+    while len(active):
+        width = b[active] - a[active]
+        limit = np.minimum(_TOLERANCE * np.abs(a[active]) / 2 / np.abs(width), 0.5)
+        x = a[active] + np.clip(t, limit, 1 - limit) * width
+        f = function(x, active)
+        same = (f < 0) == (f_a[active] < 0)
+        c, f_c = np.where(same, a[active], b[active]), np.where(same, f_a[active], f_b[active])
+        other, f_other = np.where(same, b[active], a[active]), np.where(same, f_b[active], f_a[active])
+        a[active], f_a[active], b[active], f_b[active] = x, f, other, f_other
+        with np.errstate(divide="ignore", invalid="ignore"):
+            xi, phi = (x - other) / (c - other), (f - f_other) / (f_c - f_other)
+            t = f / (f_other - f) * f_c / (f_other - f_c)
+            t += (c - x) / (other - x) * f / (f_c - f) * f_other / (f_c - f_other)
+        t = np.where((phi**2 < xi) & ((1 - phi) ** 2 < 1 - xi), t, 0.5)
+        going = (np.abs(other - x) > _TOLERANCE * np.abs(x)) & (f != 0)
+        active, t = active[going], t[going]
+    first = np.abs(f_a) <= np.abs(f_b)
+    return np.where(first, a, b), np.where(first, f_a, f_b)
+
+
+def separators(solutions: Sequence[Solution]) -> np.ndarray:
+    """Energies between neighbouring solutions of opposite sign, which a count must look at."""
+    pairs = zip(solutions, solutions[1:], strict=False)
+    return np.array(
+        [(a.e_cm + b.e_cm) / 2 for a, b in pairs if (a.kind == "unphysical") != (b.kind == "unphysical")]
+    )
