@@ -26,6 +26,16 @@ _HOMES = {
     "irreps": "symmetry.groups",
     "spectrum": "levels.spectrum",
     "Sector": "sector",
+    "scan": "scanning",
+    "Data": "fitting.data",
+    "Label": "fitting.data",
+    "Scale": "fitting.data",
+    "Samples": "fitting.samples",
+    "Fit": "fitting.fit",
+    "FitResult": "fitting.result",
+    "compare": "fitting.compare",
+    "forecast": "fitting.forecast",
+    "simulate": "fitting.simulate",
 }
 __all__ = sorted(_HOMES)
 

@@ -1,11 +1,16 @@
 """The errors and warnings of the package, and the checks on input that every layer shares."""
 
+import contextlib
+import contextvars
 import difflib
 import math
 import numbers
+import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
+
+_collecting: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("warnings", default=None)
 
 
 class InputError(ValueError):
@@ -21,8 +26,27 @@ class ValidityWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue a `ValidityWarning`."""
-    warnings.warn(message, ValidityWarning, stacklevel=3)
+    """Issue a `ValidityWarning` that points at the caller's own code."""
+    if (messages := _collecting.get()) is not None:
+        messages += [] if message in messages else [message]
+        return
+    frame, depth = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("jaxqc3.", "contextlib")):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, ValidityWarning, stacklevel=depth)
+
+
+@contextlib.contextmanager
+def collected() -> Iterator[list[str]]:
+    """The messages of the block's `warn` calls. They are issued as well, each once, at its end."""
+    messages: list[str] = []
+    token = _collecting.set(messages)
+    try:
+        yield messages
+    finally:
+        _collecting.reset(token)
+        for message in messages:
+            warn(message)
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
@@ -57,3 +81,10 @@ def positive(name: str, value: Any) -> float:
     if number <= 0:
         raise InputError(f"{name} is {number:g}; give a positive number.")
     return number
+
+
+def whole(name: str, value: Any, least: int = 0) -> int:
+    """`value` as an int, refused unless it is a whole number from `least` up."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} is {value!r}; give a whole number from {least} up.")
+    return int(value)

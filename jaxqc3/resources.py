@@ -1,10 +1,14 @@
-"""Refusing a job that the machine's memory cannot hold, before it starts."""
+"""What long jobs share: a limit on memory, checked before they start, and reports of progress."""
 
 import contextlib
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 from jaxqc3.errors import InputError, positive
+
+Progress = Callable[[str, int, int], None]
+"""Called with the name of a stage, the work done in it, and its work in all (0 if unknown)."""
 
 _GB = 1e9
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")

@@ -12,16 +12,17 @@ import numpy as np
 from jaxqc3.arrays import Array, is_traced
 from jaxqc3.condition.eigenvalues import eigenvalues, inverse_condition
 from jaxqc3.condition.projection import Projection
-from jaxqc3.condition.regular import Direct, is_truncated
+from jaxqc3.condition.regular import Direct, Fixed, is_truncated
 from jaxqc3.condition.rows import check_k2, has_k2_pole, k2_inverse, pv_shift
 from jaxqc3.condition.tables import Table, build_tables
-from jaxqc3.errors import InputError, SolveError, finite, positive, unknown
+from jaxqc3.errors import InputError, SolveError, finite, positive, unknown, whole
 from jaxqc3.interactions.model import Couplings, Model, Params, mass_name
 from jaxqc3.interactions.window import warn_if_invalid, window
 from jaxqc3.kinematics.frame import FrameInBox, FrameStructure
 from jaxqc3.kinematics.pairs import Pair, pair
 from jaxqc3.levels import solver
 from jaxqc3.levels.counting import Pencil, Source, pencil, zone_edges, zones
+from jaxqc3.levels.implicit import level
 from jaxqc3.levels.search import Solution, separators
 from jaxqc3.levels.spectrum import find_solutions, warn_if_truncated
 from jaxqc3.symmetry.groups import NO_SYMMETRY, as_frame, irrep_name, little_group
@@ -185,13 +186,11 @@ class Sector:
         values = self._values(L, params)
         if count is None:
             count = sum(solution.kind != "unphysical" for solution in self._solutions)
-        elif isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 0:
-            raise InputError(f"count is {count!r}; give the number of levels as a Python int.")
         home = self._values(self._ranges["L"][0], None)
         tabulated = self._ranges["L"][0] == self._ranges["L"][1] and all(
             not is_traced(values[name]) and values[name] == home[name] for name in self._ranges
         )
-        return self._jit(_solve, int(count))(values, self._table if tabulated else None)
+        return self._jit(_solve, whole("count", count))(values, self._table if tabulated else None)
 
     # What both are made of
 
@@ -214,9 +213,9 @@ class Sector:
         checks = [_inside(values[name], *span) for name, span in self._ranges.items()]
         return functools.reduce(jnp.logical_and, checks)
 
-    def _source(self, values: Params) -> Direct:
+    def _source(self, values: Params, fixed: Fixed | None = None) -> Direct:
         frame = FrameInBox(self._structure, self.model._box(values["L"], values))
-        return Direct(self._projection, frame, self._truncated)
+        return Direct(self._projection, frame, self._truncated, fixed)
 
     def _jit(self, function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
         if (key := (function, *static)) not in self._compiled:
@@ -340,19 +339,19 @@ def _solve(sector: Sector, count: int, values: Params, table: Table | None) -> L
     model, limits = sector.model, (sector.e_min, sector.e_max)
     values = jax.tree.map(lambda x: jnp.asarray(x, float), values)
 
-    def build(values: Params, table: Table | None, e_cm: Array) -> Pencil:
-        source: Source = sector._source(values) if table is None else table
+    @jax.jit
+    def build(parameters: tuple[Params, Fixed | None], table: Table | None, e_cm: Array) -> Pencil:
+        values, fixed = parameters
+        source: Source = sector._source(values, fixed) if table is None else table
         return pencil(source, model._waves, model._couplings(values), e_cm)
 
-    frozen = jax.lax.stop_gradient(values)
-    source: Source = sector._source(frozen) if table is None else table
-    fixed, couplings = source.fixed, model._couplings(frozen)
+    parameters = (values, sector._source(values).fixed if table is None else None)
+    frozen, fixed = jax.lax.stop_gradient(parameters)
+    at = functools.partial(build, (frozen, fixed), table)
+    fixed = fixed if table is None else table.fixed
     size = sum(fixed.W.shape)
     if not size:
         return Levels(jnp.full(count, jnp.nan), jnp.full(count, solver.MISSING))
-
-    def at(e_cm: Array) -> Pencil:
-        return pencil(source, model._waves, couplings, e_cm)
 
     even = np.arange(sector.e_min, sector.e_max, _GRID_SPACING)
     grid = jnp.concatenate([even, separators(sector._solutions), zone_edges(fixed)])
@@ -362,11 +361,12 @@ def _solve(sector: Sector, count: int, values: Params, table: Table | None) -> L
 
     def one(index: Array) -> tuple[Array, Array]:
         cell = solver.bracket(grid, counts, zones(fixed, grid), jnp.asarray(sector.e_max), index)
-        e_cm, x, status = solver.refine(at, size, cell, (cell.low + cell.high) / 2, 1e-11)
-        return solver.level(build, e_cm, x, values, table), status
+        root, status = solver.solve(at, size, cell, 1e-11)
+        return level(build, root, parameters, table), status
 
     e_cm, status = jax.vmap(one)(jnp.arange(count))
     if model._terms():
-        status = jnp.where(has_k2_pole(model, frozen, limits) & couplings.kdf.any(), _K2_POLE, status)
+        refused = has_k2_pole(model, frozen, limits) & model._couplings(frozen).kdf.any()
+        status = jnp.where(refused, _K2_POLE, status)
     status = jnp.where(sector._covers(frozen), status, _OUT_OF_RANGE)
     return Levels(e_cm * jnp.where(status == solver.FOUND, 1.0, jnp.nan), status)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxqc3.arrays import Array, namespace, powers
+from jaxqc3.arrays import Array, matvec, powers
 from jaxqc3.errors import SolveError
 from jaxqc3.resources import require_memory
 
@@ -25,20 +25,34 @@ _TO_POWERS = np.array(
 ).T  # fmt: skip
 
 
+def locate(edges: Array, at: Array) -> tuple[Array, Array]:
+    """The panel that holds each of `at`, and the powers (..., NODES) of x in [−1, 1] there.
+
+    Padding repeats the last edge, and is never chosen.
+    """
+    inner = edges[1:-1]
+    panel = ((at[..., None] > inner) & (inner < edges[-1])).sum(axis=-1)
+    low, high = edges[panel], edges[panel + 1]
+    return panel, powers((2 * at - low - high) / (high - low), NODES - 1)
+
+
 class Panels(NamedTuple):
-    """A vector-valued function. Several may share `coefficients`, each from its own `first`."""
+    """A vector-valued function, as a polynomial on each panel."""
 
     edges: Array  # (panels + 1,)
-    first: Array
-    coefficients: Array  # (panels, NODES, entries), of the powers of x in [−1, 1]
+    coefficients: Array  # (panels, entries, NODES)
 
     def __call__(self, at: Array) -> Array:
         """The entries (..., entries) at `at` (...)."""
-        xp = namespace(at, self.edges)
-        panel = (at.real[..., None] > self.edges[1:-1]).sum(axis=-1)
-        low, high = self.edges[panel], self.edges[panel + 1]
-        basis = powers((2 * at - low - high) / (high - low), NODES - 1)
-        return (basis[..., None, :] @ xp.asarray(self.coefficients)[self.first + panel])[..., 0, :]
+        panel, basis = locate(self.edges, at)
+        return matvec(self.coefficients[panel], basis)
+
+    def rounded_up(self) -> "Panels":
+        """Padded to a power of two, at least 32, so that other tables have the same shape."""
+        count = len(self.coefficients)
+        missing = max(32, 2 ** math.ceil(math.log2(count))) - count
+        coefficients = np.pad(self.coefficients, ((0, missing), (0, 0), (0, 0)))
+        return Panels(np.pad(self.edges, (0, missing), mode="edge"), coefficients)
 
 
 class Job(NamedTuple):
@@ -94,7 +108,7 @@ def tabulate(jobs: Sequence[Job], edges: np.ndarray, chunk: int) -> list[Panels]
                     size = np.abs(series[:2]).sum(axis=0)
                     size = np.maximum(size, max(jobs[i].floor, 0.01 * size.max(initial=0)))
                     if (np.abs(series[-2:]) <= TOLERANCE * size).all():
-                        done[i].append((low, high, _TO_POWERS @ series))
+                        done[i].append((low, high, series.T @ _TO_POWERS.T))
                     else:
                         again.append(i)
                 if again:
@@ -112,4 +126,4 @@ def tabulate(jobs: Sequence[Job], edges: np.ndarray, chunk: int) -> list[Panels]
 def _collect(panels: list[tuple[float, float, np.ndarray]]) -> Panels:
     panels.sort(key=lambda panel: panel[0])
     edges = np.array([panels[0][0], *(panel[1] for panel in panels)])
-    return Panels(edges, np.array(0), np.stack([panel[2] for panel in panels]))
+    return Panels(edges, np.stack([panel[2] for panel in panels]))

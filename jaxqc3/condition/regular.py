@@ -80,7 +80,9 @@ def is_truncated(projection: Projection) -> bool:
 class Direct:
     """An irrep's kinematics computed afresh at each energy, in a box that may be traced."""
 
-    def __init__(self, projection: Projection, frame: FrameInBox, truncated: bool) -> None:
+    def __init__(self, projection: Projection, frame: FrameInBox, truncated: bool, fixed: Fixed | None = None) -> None:
+        """`fixed` saves computing it again for a box that has it already."""
+        self._fixed = fixed
         self.projection, self.frame, self.truncated = projection, frame, truncated
         self.waves = projection.structure.model._waves
         self.rows = Rows(Geometry(*(x[projection.shell] for x in frame.geometry)), projection.wave)
@@ -97,6 +99,8 @@ class Direct:
     @functools.cached_property
     def fixed(self) -> Fixed:
         """The free poles: w = √ρ (Σ_τ η y, ū), with ū the mean of u."""
+        if self._fixed is not None:
+            return self._fixed
         projection, residues, box = self.projection, self.residues, self.frame.box
         xp = namespace(residues.energy)
         mean, departure = _departures(residues)

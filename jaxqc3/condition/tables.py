@@ -1,5 +1,6 @@
 """An irrep's kinematics at fixed L and masses, tabulated in e_cm. No interaction enters."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -65,6 +66,10 @@ def _entries(A: np.ndarray, terms: np.ndarray) -> np.ndarray:
     return np.concatenate([_pack(A), packed.reshape(len(A), packed[0].size)], axis=1)
 
 
+def _regular_entries(source: Direct, e_cm: np.ndarray) -> np.ndarray:
+    return _entries(*source.regular(e_cm))
+
+
 def table_bytes(source: Direct) -> float:
     """About how large the source's table will be."""
     structure, top = source.frame.structure, source.projection.e_max
@@ -82,7 +87,7 @@ def build_tables(sources: Sequence[Direct]) -> list[Table]:
     structure = sources[0].frame.structure
     panels.require_table_memory(sum(map(table_bytes, sources)))
     jobs = [
-        panels.Job(lambda e, s=s: _entries(*s.regular(e)), s.projection.e_max, _floor(s))  # type: ignore[misc]
+        panels.Job(functools.partial(_regular_entries, s), s.projection.e_max, _floor(s))
         for s in sources
     ]
     built = panels.tabulate(jobs, panels.starting_edges(*structure.window), structure.chunk)

@@ -84,6 +84,8 @@ class FrameStructure:
             system, frame, group, window[0] - POLE_MARGIN, window[1] + POLE_MARGIN, boxes
         )
         self._deal_states()
+        each = self._working_bytes(len(self.opening), self.zeta.parallel.size, dimension)
+        self.chunk = int(np.clip(_CHUNK_BYTES // each, 1, 256))
 
     def _spectators(self, n: np.ndarray, channel: np.ndarray) -> Spectators:
         return Spectators(n, np.array(self.frame) - n, np.array(self.system.channels)[channel])
@@ -96,20 +98,24 @@ class FrameStructure:
         energy = (e_max**2 + mass**2 - sigma) / (2 * e_max) if e_max > mass else 0.0
         return max(energy, mass), mass, self.frame, e_max, box
 
-    def _require_memory(self, dimension: int) -> None:
+    def _working_bytes(self, shells: float, zeta_terms: float, dimension: int) -> float:
+        """The memory that evaluating one irrep at one energy takes."""
         order, size = len(self.group.elements), len(degrees(self.ells))
-        box = max(self.boxes, key=lambda box: box.L)
+        columns = dimension * size
+        per_pair = order * (2 * size + 10 + 3 * dimension * columns) + 8 * columns**2
+        return 8 * (shells**2 * per_pair + zeta_terms * (8 + 4 * max(self.ells)))
+
+    def _require_memory(self, dimension: int) -> None:
+        """Refuse from an estimate, before anything is listed."""
+        order, box = len(self.group.elements), max(self.boxes, key=lambda box: box.L)
         shells = 1.0
         if self.three:
             count = sum(momentum_count(*self._reach(c, box)) for c in range(len(self.waves)))
             shells = (count + 5 * count ** (2 / 3) * (order > 1)) / order + 1
-        columns = dimension * size
-        per_pair = order * (2 * size + 12 + 3 * dimension * columns) + 8 * columns**2
-        lattice_points = 8e2 * max(1.0, self.window[1] * box.scale / 2) ** 3
-        self.bytes_per_energy = 8 * shells * (shells * per_pair + lattice_points * (6 + size))
-        self.chunk = int(np.clip(_CHUNK_BYTES // self.bytes_per_energy, 1, 256))
+        reach = max(self.window[1] - box.masses.sum(), 0.0) * self.window[1] * box.scale**2
+        zeta_terms = shells * 1e3 * max(1.0, reach / 4) ** 1.5
         require_memory(
-            2 * self.bytes_per_energy,
+            2 * self._working_bytes(shells, zeta_terms, dimension),
             f"frame {self.frame} at L = {box.L:g} up to e_cm = {self.window[1]:.4g} "
             f"(about {shells:.3g} shells)",
             "Lower L or e_max, or keep fewer waves.",

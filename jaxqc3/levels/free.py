@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxqc3.errors import InputError, positive
 from jaxqc3.interactions.model import Model
-from jaxqc3.interactions.window import window
+from jaxqc3.interactions.window import threshold, window
 from jaxqc3.symmetry.groups import Frame, as_frame, irrep_names, little_group
 from jaxqc3.symmetry.states import free_energy, free_orbits
 
@@ -76,15 +76,12 @@ def free_levels(
     return levels
 
 
-def lowest_free(model: Model, L: float, frame: Frame, irrep: str, count: int) -> np.ndarray:
-    """The lowest `count` free e_cm of a sector, each as often as it has copies.
-
-    Fewer are returned if the rest lie above four times the threshold.
-    """
-    total = float(model._box(L).masses.sum())
-    for reach in (1.1, 1.3, 1.5, 1.75, 2.0, 2.5, 3.0, 4.0):
-        levels = free_levels(model, L, frame, irrep, total * (1 - 1e-9), total * reach)
-        energies = np.array([level.e_cm for level in levels for _ in range(level.copies)])
-        if len(energies) >= count:
-            break
-    return energies[:count]
+def lowest_free(model: Model, L: float, frame: Frame, irrep: str, count: int, limit: float) -> np.ndarray:
+    """The lowest `count` free e_cm of a sector below `limit`, each as often as it has copies."""
+    total = threshold(model) * (1 - 1e-9)
+    for e_max in np.linspace(total, limit, 4)[1:] if limit > total else ():
+        levels = free_levels(model, L, frame, irrep, total, e_max)
+        energies = [level.e_cm for level in levels for _ in range(level.copies)]
+        if len(energies) >= count or e_max == limit:
+            return np.array(energies[:count])
+    return np.zeros(0)

@@ -1,6 +1,5 @@
-"""Levels in JAX: bracket by counting, solve by Newton's method, differentiate the equation."""
+"""Levels in JAX: bracketed by counting, and solved for by Newton's method."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,13 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxqc3.arrays import Array
-from jaxqc3.levels.counting import Pencil, Symmetric, null_vector, residual, symmetric, times_q
-
-PencilAt = Callable[[Array], Pencil]
-Builder = Callable[[Any, Any, Array], Pencil]
-"""(parameters, constants, e_cm) to M. It must not close over traced values."""
+from jaxqc3.levels.counting import Pencil, null_vector, residual, symmetric, times_q
 
 FOUND, MISSING, STUCK = 0, 1, 2
+_CHEAP_STEPS = 5
 _MAX_STEPS = 120
 
 
@@ -26,10 +22,42 @@ class Bracket(NamedTuple):
     target: Array
 
 
-def count(m: Pencil) -> Array:
+class Root(NamedTuple):
+    """A level, its vector x, and the slope v·∂_E(P + AQ)x with which its eigenvalue falls."""
+
+    e_cm: Array
+    x: Array
+    rate: Array
+
+
+class Padding(NamedTuple):
+    """How to cut a padded matrix down before it is factorised."""
+
+    sizes: tuple[int, ...]  # the sizes that are compiled
+    choice: Array  # which of them holds this matrix
+    order: Array  # its rows, the padding last
+    inner_order: Array  # the same without the rows of free states
+
+
+def _on_rows(
+    function: Callable[[Any], Any], padding: Padding | None, inner: bool, total: int
+) -> Any:
+    """`function` of the rows that are no padding, rounded up to a compiled size."""
+    if padding is None:
+        return function(slice(total))
+    order = padding.inner_order if inner else padding.order
+    branches = [lambda size=size: function(order[:size]) for size in padding.sizes]
+    return jax.lax.switch(padding.choice, branches)
+
+
+def count(m: Pencil, padding: Padding | None = None) -> Array:
     """The number of levels below the pencil's energy, up to a constant."""
-    form = symmetric(m)
-    return (jnp.linalg.eigvalsh(form.matrix, symmetrize_input=False) < 0).sum() - form.offset
+    M, offset, _, _ = symmetric(m)
+
+    def negative(rows: Any) -> Array:
+        return (jax.lax.linalg.eigh(M[rows][:, rows], symmetrize_input=False)[1] < 0).sum()
+
+    return _on_rows(negative, padding, False, len(M)) - offset
 
 
 def bracket(grid: Array, counts: Array, zones: Array, e_max: Array, index: Array) -> Bracket:
@@ -41,131 +69,95 @@ def bracket(grid: Array, counts: Array, zones: Array, e_max: Array, index: Array
     return Bracket(grid[cell], high, counts[cell] + index - below[cell])
 
 
-def _tangent(
-    at: PencilAt, e_cm: Array, eigenpair: Callable[[Pencil, Symmetric], tuple[Array, Array]]
-) -> tuple[Array, Array, Array]:
-    """An eigenvalue of the symmetric form, its slope in e_cm, and its vector x."""
-    m, dm = jax.jvp(at, (e_cm,), (jnp.ones_like(e_cm),))
-    form = symmetric(m)
-    value, vector = eigenpair(m, form)
-    x = null_vector(m, form, vector)
-    return value, times_q(m, x) @ jax.jvp(lambda m: residual(m, x), (m,), (dm,))[1], x
+def _eigenpair(M: Array, index: Array, padding: Padding | None) -> tuple[Array, Array]:
+    """Sorted eigenvalue number `index` with its vector; infinite if there is none."""
+
+    def pick(rows: Any) -> tuple[Array, Array]:
+        vectors, values = jax.lax.linalg.eigh(M[rows][:, rows], symmetrize_input=False)
+        at = jnp.clip(index, 0, len(values) - 1)
+        value = jnp.where(at == index, values[at], jnp.where(index < 0, -jnp.inf, jnp.inf))
+        return value, jnp.zeros(len(M)).at[rows].set(vectors[:, at])
+
+    return _on_rows(pick, padding, False, len(M))
 
 
-def approach(at: PencilAt, limits: Bracket, index: Array, start: Array) -> Array:
-    """A cheap estimate of level `index`, from the free states alone. `refine` does not trust it.
+def _cheap_eigenpair(M: Array, inner: int, index: Array, padding: Padding | None) -> tuple[Array, Array]:
+    """A stand-in for `_eigenpair` from the free states alone, at the cost of one linear solve.
 
-    Eliminating all other rows leaves a small matrix, whose eigenvalues pass through zero in the
-    order of the levels as long as no level comes from the rows that were eliminated.
+    Eliminating the `inner` other rows leaves a small matrix. Its eigenvalues pass through zero in
+    the order of the levels, as long as no level comes from the rows that were eliminated.
     """
 
-    def eigenpair(m: Pencil, form: Symmetric) -> tuple[Array, Array]:
-        size, M = m.P.shape[-1] + m.C.shape[-1], form.matrix
-        response = jnp.linalg.solve(M[:size, :size], M[:size, size:])
-        small = M[size:, size:] - M[size:, :size] @ response
-        values, vectors = jnp.linalg.eigh(small, symmetrize_input=False)
-        z = vectors[:, jnp.minimum(index, len(values) - 1)]
-        return values[jnp.minimum(index, len(values) - 1)], jnp.concatenate([-response @ z, z])
+    def eliminate(rows: Any) -> Array:
+        own = M[rows]
+        # Factorised beside the matrix, the right-hand sides need no pivoting of their own.
+        factors = jax.lax.linalg.lu(jnp.concatenate([own[:, rows], own[:, inner:]], axis=1))[0]
+        upper, sides = jnp.split(factors, [len(own)], axis=1)
+        solved = jax.lax.linalg.triangular_solve(upper, sides, left_side=True)
+        return jnp.zeros((inner, len(M) - inner)).at[rows].set(solved)
 
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        e_cm, _, steps = state
-        value, slope, _ = _tangent(at, e_cm, eigenpair)
-        change = jnp.nan_to_num(-value / slope)
-        return jnp.clip(e_cm + change, limits.low, limits.high), jnp.abs(change), steps + 1
-
-    def far(state: tuple[Array, Array, Array]) -> Array:
-        return (state[1] > 1e-4) & (state[2] < 5)
-
-    start = jnp.clip(start, limits.low, limits.high)
-    return jax.lax.while_loop(far, step, (start, jnp.ones_like(start), jnp.zeros((), int)))[0]
+    response = _on_rows(eliminate, padding, True, inner)
+    value, z = _eigenpair(M[inner:, inner:] - M[inner:, :inner] @ response, index, None)
+    return value, jnp.concatenate([-response @ z, z])
 
 
 class _State(NamedTuple):
-    e_cm: Array
+    root: Root
     low: Array
     high: Array
     top_tried: Array
-    steps: Array
+    steps: Array  # negative while the steps are cheap
     status: Array  # −1 while running
-    x: Array
 
 
-def refine(
-    at: PencilAt, size: int, limits: Bracket, start: Array, tolerance: float
-) -> tuple[Array, Array, Array]:
-    """The level in a bracket, its vector x and a status, by Newton steps that bisection guards.
+def solve(
+    at: Callable[[Array], Pencil],
+    size: int,
+    limits: Bracket,
+    tolerance: float,
+    hint: tuple[Array, Array] | None = None,
+    padding: Padding | None = None,
+) -> tuple[Root, Array]:
+    """The level in a bracket and a status, by Newton steps that bisection guards.
 
-    It ends when a step is below `tolerance`, and still takes that step.
+    It ends when a step is below `tolerance`, and still takes that step. With a `hint` of the
+    level's index and energy, cheap steps come first; they are never trusted, and only save time.
     """
 
-    def eigenpair(m: Pencil, form: Symmetric) -> tuple[Array, Array]:
-        values, vectors = jnp.linalg.eigh(form.matrix, symmetrize_input=False)
-        index = form.offset + limits.target
-        value = jnp.where(index >= size, jnp.inf, values[jnp.clip(index, 0, size - 1)])
-        return jnp.where(index < 0, -jnp.inf, value), vectors[:, jnp.clip(index, 0, size - 1)]
-
     def step(s: _State) -> _State:
-        value, slope, x = _tangent(at, s.e_cm, eigenpair)
-        low, high = jnp.where(value >= 0, s.e_cm, s.low), jnp.where(value >= 0, s.high, s.e_cm)
-        top_tried = s.top_tried | (value < 0) | (s.e_cm >= limits.high)
-        newton = s.e_cm - value / slope
-        found = (slope < 0) & (jnp.abs(value) <= -slope * tolerance)
-        trusted = (slope < 0) & (newton > low) & (newton < high) & ((s.steps < 12) | (s.steps % 2 == 0))
-        guarded = jnp.where(top_tried, (low + high) / 2, high)
-        status = jnp.select(
-            [found, low >= limits.high, jnp.isnan(value) | (s.steps >= _MAX_STEPS)],
-            [FOUND, MISSING, STUCK],
-            -1,
-        )
-        e_cm = jnp.where(found | trusted, newton, guarded)
-        return _State(e_cm, low, high, top_tried, s.steps + 1, status, x)
+        e_cm, cheap = s.root.e_cm, s.steps < 0
+        m, dm = jax.jvp(at, (e_cm,), (jnp.ones_like(e_cm),))
+        form = symmetric(m)
+
+        def exact() -> tuple[Array, Array]:
+            return _eigenpair(form.matrix, form.offset + limits.target, padding)
+
+        def estimate() -> tuple[Array, Array]:
+            assert hint is not None
+            return _cheap_eigenpair(form.matrix, m.P.shape[-1] + m.C.shape[-1], hint[0], padding)
+
+        value, vector = exact() if hint is None else jax.lax.cond(cheap, estimate, exact)
+        x = null_vector(m, form, vector)
+        slope = times_q(m, x) @ jax.jvp(lambda m: residual(m, x), (m,), (dm,))[1]
+        newton = e_cm - value / slope
+
+        low = jnp.where(~cheap & (value >= 0), e_cm, s.low)
+        high = jnp.where(~cheap & (value < 0), e_cm, s.high)
+        top_tried = s.top_tried | (~cheap & ((value < 0) | (e_cm >= limits.high)))
+        found = ~cheap & (slope < 0) & (jnp.abs(value) <= -slope * tolerance)
+        inside = (slope < 0) & (newton > low) & (newton < high)
+        trusted = inside & ((s.steps < 12) | (s.steps % 2 == 0))
+        guarded = jnp.where(top_tried | cheap, (low + high) / 2, high)
+        stuck = (~cheap & jnp.isnan(value)) | (s.steps >= _MAX_STEPS)
+        status = jnp.where(found, FOUND, jnp.where(low >= limits.high, MISSING, jnp.where(stuck, STUCK, -1)))
+        steps = jnp.where(cheap & ~(inside & (jnp.abs(newton - e_cm) > 1e-4)), 0, s.steps + 1)
+        root = Root(jnp.where(found | trusted, newton, guarded), x, slope)
+        return _State(root, low, high, top_tried, steps, status)
 
     zero = jnp.zeros((), int)
-    first = _State(start, limits.low, limits.high, zero > 0, zero, zero - 1, jnp.zeros(size))
+    start, steps = (limits.low + limits.high) / 2, zero
+    if hint is not None:
+        start, steps = jnp.clip(hint[1], limits.low, limits.high), zero - _CHEAP_STEPS
+    first = _State(Root(start, jnp.zeros(size), start), limits.low, limits.high, zero > 0, steps, zero - 1)
     last = jax.lax.while_loop(lambda s: s.status < 0, step, first)
-    return last.e_cm, last.x, last.status
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def level(build: Builder, e_cm: Array, x: Array, parameters: Any, constants: Any) -> Array:
-    """The solution `e_cm` with vector `x`, as a function of `parameters` to every order."""
-    return e_cm
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _vector(build: Builder, e_cm: Array, x: Array, parameters: Any, constants: Any) -> Array:
-    return x
-
-
-def _move(build: Builder, primals: Any, tangents: Any) -> tuple[Array, Array, Pencil, Array, Array]:
-    """(e_cm, x, M), the level's change, and the change of the residual along with it."""
-    _, _, parameters, constants = primals
-    e_cm, x = level(build, *primals), _vector(build, *primals)
-
-    def equation(parameters: Any, e_cm: Array) -> tuple[Array, Pencil]:
-        m = build(parameters, constants, e_cm)
-        return residual(m, x), m
-
-    one = jnp.ones_like(e_cm)
-    _, rate, m = jax.jvp(lambda e: equation(parameters, e), (e_cm,), (one,), has_aux=True)
-    push = jax.jvp(lambda p: equation(p, e_cm)[0], (parameters,), (tangents[2],))[1]
-    v = times_q(m, x)
-    change = -(v @ push) / (v @ rate)
-    return e_cm, x, m, change, push + rate * change
-
-
-@level.defjvp
-def _level_jvp(build: Builder, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    e_cm, _, _, change, _ = _move(build, primals, tangents)
-    return e_cm, change
-
-
-@_vector.defjvp
-def _vector_jvp(build: Builder, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """A linear solve, not an eigenvector's derivative, so that padding cannot make it NaN."""
-    _, x, m, _, push = _move(build, primals, tangents)
-    v = times_q(m, x)
-    matrix = jax.vmap(lambda column: residual(m, column), out_axes=1)(jnp.eye(len(x)))
-    # v xᵀ lifts the level's own zero; the tiny diagonal lifts that of an exactly degenerate one.
-    lifted = matrix + jnp.outer(v, x) / (x @ x) + 1e-13 * jnp.eye(len(x))
-    return x, -jnp.linalg.solve(lifted, push)
+    return last.root, last.status

@@ -1,6 +1,6 @@
 """The spectrum: every solution in a window, with its kind, slope and sensitivities."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,7 @@ from jaxqc3.condition.projection import Projection
 from jaxqc3.condition.regular import Direct, is_truncated
 from jaxqc3.condition.rows import check_k2
 from jaxqc3.errors import warn
+from jaxqc3.resources import Progress
 from jaxqc3.interactions.kdf import LEADING
 from jaxqc3.interactions.model import Model, mass_name
 from jaxqc3.interactions.window import warn_if_invalid, window
@@ -18,8 +19,6 @@ from jaxqc3.levels.response import responses
 from jaxqc3.levels.search import Search, Solution, grid
 from jaxqc3.symmetry.groups import Frame, as_frame, irrep_names, little_group
 
-Progress = Callable[[int, int], None]
-"""Called with the work done so far and the work in all."""
 
 
 @dataclass(frozen=True)
@@ -116,7 +115,7 @@ def spectrum(
         e_max: the highest e_cm; by default the inelastic threshold.
         sensitivity: also give de_cm/dθ for every parameter, the leading terms of K_df, the
             masses and L.
-        progress: called with (done, total) after each volume.
+        progress: called with (stage, done, total) after each volume.
     """
     frame, lengths = as_frame(frame), volumes(L)
     names, limits = irrep_names(irrep, frame), window(model, e_min, e_max)
@@ -146,5 +145,5 @@ def spectrum(
                 changes = {key: response.derivative(key) for key in varied} if sensitivity else None
                 levels.append(Level(length, frame, name, e_cm, kind, slope, changes))
         if progress:
-            progress(done, len(lengths))
+            progress("volumes", done, len(lengths))
     return levels

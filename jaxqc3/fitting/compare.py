@@ -1,0 +1,71 @@
+"""Several models on the same data, compared by χ² and AIC."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxqc3.errors import InputError, ValidityWarning, warn
+from jaxqc3.fitting.cluster import run_tasks
+from jaxqc3.fitting.fit import Fit
+from jaxqc3.fitting.result import FitResult
+from jaxqc3.resources import Progress
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The results of several fits by name. `print` it for a table."""
+
+    results: dict[str, FitResult]
+
+    @property
+    def weights(self) -> dict[str, float]:
+        """Akaike weights, ∝ exp(−AIC/2); 0 for a fit that did not converge."""
+        aic = np.array([r.aic if r.converged else np.inf for r in self.results.values()])
+        weights = np.exp((aic.min() - aic) / 2) if np.isfinite(aic).any() else np.zeros(len(aic))
+        return dict(zip(self.results, (weights / (weights.sum() or 1)).tolist(), strict=True))
+
+    def __str__(self) -> str:
+        width, weights = max(map(len, self.results)), self.weights
+        return "\n".join(
+            f"{name:{width}}  AIC = {result.aic:8.2f}  weight = {weights[name]:.3f}  {result.summary()}"
+            for name, result in self.results.items()
+        )
+
+    __repr__ = __str__
+
+
+def _run(options: tuple[Any, int], fit: Fit) -> FitResult:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ValidityWarning)  # the result carries them home
+        return fit.run(*options)
+
+
+def compare(
+    fits: Mapping[str, Fit],
+    optimizer: Any = "lm",
+    max_steps: int = 500,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> Comparison:
+    """Run fits that share their data, in this process or on the workers of a Dask `scheduler`."""
+    if not fits:
+        raise InputError("there are no fits to compare; give {name: Fit(...)}.")
+    first = next(iter(fits.values()))
+    for name, fit in fits.items():
+        same = fit.data.labels == first.data.labels and fit._regulators == first._regulators
+        if not (same and all(np.array_equal(getattr(fit.data, x), getattr(first.data, x)) for x in ("e_cm", "covariance"))):
+            raise InputError(
+                f"the fit {name!r} has other data, shrinkage or svd_cut than the first, so their "
+                "χ² cannot be compared; give all of them the same."
+            )
+    results = {}
+    for name, result in run_tasks(_run, (optimizer, max_steps), fits, scheduler):
+        results[name] = result
+        for message in result.warnings:
+            warn(f"{name}: {message}")
+        if progress:
+            progress("models", len(results), len(fits))
+    return Comparison({name: results[name] for name in fits})

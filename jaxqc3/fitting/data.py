@@ -1,0 +1,197 @@
+"""Measured levels: what each one is, its value, and how the values fluctuate together."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxqc3.errors import InputError, positive
+from jaxqc3.fitting.samples import Samples
+from jaxqc3.symmetry.groups import Frame, as_frame, irrep_name
+
+MAX_INDEX = 10_000
+
+
+@dataclass(frozen=True)
+class Label:
+    """Which level a number belongs to.
+
+    Attributes:
+        particles: two or three species of the model, as a sequence or as "pi pi pi".
+        index: its place among the sector's levels, counted from 0 upward from `e_min`, with
+            unphysical solutions left out.
+    """
+
+    particles: tuple[str, ...]
+    L: float
+    frame: Frame
+    irrep: str
+    index: int
+    ensemble: str = ""
+
+    def __post_init__(self) -> None:
+        names: Any = self.particles
+        particles = tuple(names.split() if isinstance(names, str) else names)
+        if len(particles) not in (2, 3):
+            raise InputError(f"the particles are {names!r}; name two or three, as in 'pi pi pi'.")
+        if not isinstance(self.index, int | np.integer) or not 0 <= self.index <= MAX_INDEX:
+            raise InputError(f"the index is {self.index!r}; count levels from 0, up to {MAX_INDEX}.")
+        frame = as_frame(self.frame)
+        checked = (particles, positive("L", self.L), frame, irrep_name(self.irrep, frame), int(self.index))
+        for field, value in zip(dataclasses.fields(self), checked, strict=False):
+            object.__setattr__(self, field.name, value)
+
+    @property
+    def sector(self) -> tuple[str, tuple[str, ...], float, Frame, str]:
+        """What the levels that are counted together have in common."""
+        return (self.ensemble, tuple(sorted(self.particles)), self.L, self.frame, self.irrep)
+
+    def __str__(self) -> str:
+        where = f"{self.ensemble}, " if self.ensemble else ""
+        return f"level {self.index} of {' '.join(self.particles)} in {self.irrep} {self.frame} ({where}L = {self.L:.6g})"
+
+
+class Scale(NamedTuple):
+    """An ensemble's uncertain "L" or mass ("species.K.mass"), whose error a fit carries through."""
+
+    ensemble: str
+    name: str
+    value: float
+
+
+def checked_covariance(covariance: Any, size: int) -> np.ndarray:
+    """`covariance` as a finite symmetric matrix with a positive diagonal."""
+    matrix = np.array(covariance, dtype=float)
+    if matrix.shape != (size, size):
+        raise InputError(f"the covariance has shape {matrix.shape}; give {size} rows of {size}, in the order of the levels.")
+    if not np.isfinite(matrix).all():
+        raise InputError("the covariance holds NaN or infinity; give finite numbers.")
+    if (bad := np.flatnonzero(np.diag(matrix) <= 0)).size:
+        raise InputError(
+            f"the covariance is not positive definite: diagonal entry {bad[0] + 1} is "
+            f"{matrix[bad[0], bad[0]]:g}. Every level needs a positive variance."
+        )
+    errors = np.sqrt(np.diag(matrix))
+    if (np.abs(matrix - matrix.T) > 1e-5 * np.outer(errors, errors)).any():
+        raise InputError("the covariance is not symmetric; give the full matrix, not a triangle.")
+    return (matrix + matrix.T) / 2
+
+
+class Data:
+    """Levels to fit, in the model's unit. Give exactly one of `errors`, `covariance`, `samples`.
+
+    Args:
+        labels: which level each value is.
+        e_cm: the central values; by default the mean of the samples.
+        scales: uncertain box lengths and masses. They follow the levels in `errors`, `covariance`
+            and the columns of `samples`.
+        masses: `{ensemble: {species: mass}}`, where an ensemble's differ from the model's.
+    """
+
+    def __init__(
+        self,
+        labels: Iterable[Label],
+        e_cm: Any = None,
+        errors: Any = None,
+        covariance: Any = None,
+        samples: Samples | None = None,
+        scales: Iterable[Scale] = (),
+        masses: Mapping[str, Mapping[str, float]] | None = None,
+    ) -> None:
+        self.labels, self.scales, self.samples = tuple(labels), tuple(scales), samples
+        self.masses = {ensemble: dict(known) for ensemble, known in (masses or {}).items()}
+        count, size = len(self.labels), len(self.labels) + len(self.scales)
+        if not count:
+            raise InputError("there are no levels to fit; check the levels and any cuts on them.")
+        seen: set[object] = set()
+        for label in self.labels:
+            if (key := (label.sector, label.index)) in seen:
+                raise InputError(f"{label} is listed twice; keep one, or correct its index or ensemble.")
+            seen.add(key)
+        if sum(given is not None for given in (errors, covariance, samples)) != 1:
+            raise InputError("give exactly one of errors, covariance and samples.")
+        if samples is not None:
+            if samples.values.shape[1] != size:
+                raise InputError(f"the samples have {samples.values.shape[1]} columns for {size} values; give one column for each.")
+            covariance = samples.covariance()
+            e_cm = samples.central[:count] if e_cm is None else e_cm
+        self.e_cm = self._numbers("e_cm", e_cm, count)
+        if errors is not None:
+            covariance = np.diag(self._numbers("the error", errors, size) ** 2)
+        self.covariance = checked_covariance(covariance, size)
+
+    def _numbers(self, name: str, values: Any, size: int) -> np.ndarray:
+        if np.shape(values) != (size,):
+            raise InputError(f"{name} has shape {np.shape(values)}; give {size} numbers.")
+        owners = [*self.labels, *(f"{scale.name} of {scale.ensemble!r}" for scale in self.scales)]
+        return np.array([positive(f"{name} of {owner}", x) for owner, x in zip(owners, values, strict=False)])
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __repr__(self) -> str:
+        return f"Data({len(self)} levels in {len({label.sector for label in self.labels})} sectors)"
+
+    @property
+    def errors(self) -> np.ndarray:
+        """The standard error of each level."""
+        return np.sqrt(np.diag(self.covariance))[: len(self)]
+
+    def select(self, keep: Callable[[Label, float], bool]) -> "Data":
+        """The levels for which `keep(label, e_cm)` holds: a cut on energy, irreps or ensembles."""
+        rows = [i for i, label in enumerate(self.labels) if keep(label, float(self.e_cm[i]))]
+        ensembles = {self.labels[i].ensemble for i in rows}
+        scales = [i for i, scale in enumerate(self.scales) if scale.ensemble in ensembles]
+        columns = rows + [len(self) + i for i in scales]
+        return self._taking(columns, [self.labels[i] for i in rows], [self.scales[i] for i in scales])
+
+    def _taking(self, columns: list[int], labels: list[Label], scales: list[Scale]) -> "Data":
+        spread: dict[str, Any] = {"covariance": self.covariance[np.ix_(columns, columns)]}
+        if self.samples is not None and columns:
+            spread = {"samples": self.samples.columns(columns)}
+        return Data(labels, self.e_cm[columns[: len(labels)]], scales=scales, masses=self.masses, **spread)
+
+    @classmethod
+    def combine(cls, parts: Sequence["Data"]) -> "Data":
+        """Independent data sets, such as ensembles, as one. Samples are kept if all have them."""
+        if len(parts) == 1:
+            return parts[0]
+        ends = np.cumsum([0, *(len(part.covariance) for part in parts)])
+        own = [np.split(np.arange(a, b), [len(p)]) for (a, b), p in zip(itertools.pairwise(ends), parts, strict=True)]
+        order = np.concatenate([levels for levels, _ in own] + [scales for _, scales in own])
+        spread: dict[str, Any]
+        if all(sampled := [part.samples for part in parts]):
+            spread = {"samples": Samples.independent([s for s in sampled if s]).columns(order)}
+        else:
+            matrix = np.zeros((ends[-1], ends[-1]))
+            for (a, b), part in zip(itertools.pairwise(ends), parts, strict=True):
+                matrix[a:b, a:b] = part.covariance
+            spread = {"covariance": matrix[np.ix_(order, order)]}
+        return cls(
+            [label for part in parts for label in part.labels],
+            np.concatenate([part.e_cm for part in parts]),
+            scales=[scale for part in parts for scale in part.scales],
+            masses={name: known for part in parts for name, known in part.masses.items()},
+            **spread,
+        )
+
+    @classmethod
+    def from_gvar(cls, labels: Iterable[Label], values: Iterable[Any]) -> "Data":
+        """From e_cm as `gvar.GVar`s, with their correlations."""
+        import gvar
+
+        values = list(values)
+        return cls(labels, gvar.mean(values), covariance=gvar.evalcov(values))
+
+    @classmethod
+    def from_pyerrors(cls, labels: Iterable[Label], values: Iterable[Any]) -> "Data":
+        """From e_cm as `pyerrors.Obs`, whose `gamma_method` must have been run."""
+        import pyerrors
+
+        values = list(values)
+        if not all(hasattr(value, "e_dvalue") for value in values):
+            raise InputError("an Obs has no error yet; call its gamma_method() first.")
+        return cls(labels, [value.value for value in values], covariance=pyerrors.covariance(values))

@@ -1,0 +1,54 @@
+"""Signs that measured levels are matched to the wrong levels of the model."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxqc3.fitting.data import Data
+from jaxqc3.fitting.sectors import FitSector
+from jaxqc3.levels.search import Solution
+
+
+def misplaced(
+    data: Data, sectors: Sequence[FitSector], survey: Sequence[Sequence[Solution]], ratio: float
+) -> dict[int, str]:
+    """By row, the levels off by more than their error that lie `ratio` times nearer another index."""
+    messages = {}
+    for sector, solutions in zip(sectors, survey, strict=True):
+        levels = np.array([s.e_cm for s in solutions if s.kind != "unphysical"])
+        for row in sector.rows:
+            label, distance = data.labels[row], np.abs(levels - data.e_cm[row])
+            own, nearest = distance[label.index], int(distance.argmin())
+            if own > data.errors[row] and own > ratio * distance[nearest] + 1e-9:
+                cause = "A lower level may be missing from the data; check" if nearest > label.index else "Check"
+                messages[row] = (
+                    f"{label} at e_cm = {data.e_cm[row]:.6g} lies nearer to the model's level "
+                    f"{nearest} ({levels[nearest]:.6g}) than to its own ({levels[label.index]:.6g}). "
+                    f"{cause} its index and irrep."
+                )
+    return messages
+
+
+def oddities(data: Data, sectors: Sequence[FitSector], survey: Sequence[Sequence[Solution]]) -> list[str]:
+    """Gaps in the indices, levels that no parameter moves, and unphysical solutions among them."""
+    messages = []
+    for sector, solutions in zip(sectors, survey, strict=True):
+        labels = sorted((data.labels[row] for row in sector.rows), key=lambda label: label.index)
+        counted = [s for s in solutions if s.kind != "unphysical"]
+        if gaps := sorted(set(range(labels[-1].index)) - {label.index for label in labels}):
+            messages.append(
+                f"the data hold {labels[-1]} but not the lower level {gaps[0]} (the model has it at "
+                f"{counted[gaps[0]].e_cm:.6g}). If it is missing by mistake, check the indices."
+            )
+        messages += [
+            f"{label} is not shifted by the waves and terms of the model; add a higher wave, or leave it out."
+            for label in labels
+            if counted[label.index].kind == "free"
+        ]
+        top = counted[labels[-1].index].e_cm
+        if wrong := [s.e_cm for s in solutions if s.kind == "unphysical" and s.e_cm < top + 0.05]:
+            messages.append(
+                f"the model has an unphysical solution at e_cm = {wrong[0]:.6g}, below or next to "
+                f"{labels[-1]}. It is left out of the count, but levels near it are not reliable."
+            )
+    return messages

@@ -1,0 +1,155 @@
+"""What a fit gives."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxqc3.errors import InputError, unknown
+from jaxqc3.fitting.data import Label
+from jaxqc3.fitting.linear import correlation
+from jaxqc3.interactions.model import Model, mass_name
+
+
+def with_error(value: float, error: float) -> str:
+    """A value with two digits of its error in brackets: 0.4118(11), or 5200(2100)."""
+    if not (math.isfinite(error) and error > 0):
+        return f"{value:.6g}({'undetermined' if error == math.inf else '?'})"
+    places = 1 - math.floor(math.log10(float(f"{error:.1e}")))
+    if places > 12 or places < -5:
+        power = math.floor(math.log10(max(abs(value), error)))
+        return f"{with_error(value / 10.0**power, error / 10.0**power)}e{power}" if power else f"{value:.15g}({error:.1e})"
+    if places <= 0:
+        return f"{round(value, places) + 0.0:.0f}({round(error, places):.0f})"
+    digits = f"{error:.1f}" if places == 1 else f"{error * 10**places:.0f}"
+    return f"{value:.{places}f}({digits})"
+
+
+@dataclass(frozen=True)
+class FittedLevel:
+    """A measured level beside the model's.
+
+    Attributes:
+        error: its standard error, with those of L and the masses carried through.
+        model: the model's e_cm at the minimum.
+        free: the free level of the same index, from which shifts are measured; None if none is near.
+    """
+
+    label: Label
+    e_cm: float
+    error: float
+    model: float
+    free: float | None
+
+    @property
+    def pull(self) -> float:
+        """(data − model)/error."""
+        return (self.e_cm - self.model) / self.error
+
+
+@dataclass(frozen=True, eq=False)
+class Resampling:
+    """The refit of every sample.
+
+    Attributes:
+        values: (samples, parameters); a row of NaN for a sample that failed.
+        covariance: that of the parameters over the samples, with the share of any priors added.
+    """
+
+    kind: str
+    names: tuple[str, ...]
+    values: np.ndarray
+    covariance: np.ndarray
+
+    @property
+    def failed(self) -> list[int]:
+        """The samples, counted from 0, that lost a level or did not converge."""
+        return np.flatnonzero(np.isnan(self.values).any(axis=1)).tolist()
+
+    @property
+    def errors(self) -> dict[str, float]:
+        """The standard error of each parameter."""
+        return dict(zip(self.names, np.sqrt(np.diag(self.covariance)).tolist(), strict=True))
+
+
+@dataclass(frozen=True, eq=False)
+class FitResult:
+    """The minimum of a fit. `print` it for a table.
+
+    Attributes:
+        values: the free parameters by name; one fitted per ensemble is `name@ensemble`.
+        covariance: theirs, by linear propagation, in the order of `values`.
+        dof: levels and priors, less the directions that they determine.
+        undetermined: directions in the parameters along which no level moves. Their parameters
+            have infinite errors.
+        warnings: all that the fit warned of.
+        model: the model at the minimum; None if it was stored with Python functions in it.
+        masses: those of ensembles whose masses are not the model's.
+        resampling: the refits of the samples, after `Fit.resample`.
+        provenance: hashes of the input files and versions of the software.
+    """
+
+    converged: bool
+    chi2: float
+    dof: int
+    values: dict[str, float]
+    covariance: np.ndarray
+    levels: tuple[FittedLevel, ...]
+    undetermined: list[dict[str, float]]
+    priors: dict[str, tuple[float, float]]
+    warnings: tuple[str, ...]
+    optimizer: str
+    steps: int
+    model: Model | None
+    masses: Mapping[str, Mapping[str, float]]
+    resampling: Resampling | None = None
+    provenance: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def errors(self) -> dict[str, float]:
+        """The standard error of each parameter, by linear propagation."""
+        return dict(zip(self.values, np.sqrt(np.diag(self.covariance)).tolist(), strict=True))
+
+    @property
+    def correlation(self) -> np.ndarray:
+        """The parameters' correlation matrix."""
+        return correlation(self.covariance)
+
+    @property
+    def p_value(self) -> float | None:
+        """The chance of a larger χ²; None without a degree of freedom."""
+        from scipy.special import gammaincc
+
+        return float(gammaincc(self.dof / 2, self.chi2 / 2)) if self.dof > 0 else None
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, χ² + 2 × the number of free parameters."""
+        return self.chi2 + 2 * len(self.values)
+
+    def model_for(self, ensemble: str) -> Model:
+        """The model at the minimum, with one ensemble's own parameters and masses."""
+        known = dict.fromkeys(level.label.ensemble for level in self.levels)
+        if ensemble not in known:
+            raise unknown("ensemble", ensemble, known)
+        if self.model is None:
+            raise InputError("this result was stored without its model, which held Python functions; use model.with_params(result.values).")
+        parts = {name: name.partition("@") for name in self.values}
+        own = {parts[name][0]: x for name, x in self.values.items() if parts[name][1:] == ("@", ensemble)}
+        return self.model.with_params(own | {mass_name(s): m for s, m in self.masses.get(ensemble, {}).items()})
+
+    def summary(self) -> str:
+        """χ², the degrees of freedom and the p-value, in one line."""
+        line = f"χ²/dof = {self.chi2:.3f}/{self.dof}"
+        if self.dof > 0:
+            line += f" = {self.chi2 / self.dof:.3f}, p = {self.p_value:.3g}"
+        return line + ("" if self.converged else "   NOT CONVERGED")
+
+    def __str__(self) -> str:
+        width, errors = max(map(len, self.values)), self.errors
+        lines = [f"{name:{width}}  {with_error(x, errors[name])}" for name, x in self.values.items()]
+        return "\n".join([self.summary(), *lines])
+
+    __repr__ = __str__

@@ -1,0 +1,112 @@
+"""Statistical samples, whose kind is always stated."""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxqc3.errors import InputError
+
+KINDS = ("bootstrap", "jackknife", "raw")
+
+
+def check_kind(kind: object) -> str:
+    """`kind`, refused unless it is one of `KINDS`."""
+    if not isinstance(kind, str) or kind.lower() not in KINDS:
+        raise InputError(
+            f"the kind of sample is {'not given' if kind is None else repr(kind)}. State it: "
+            '"bootstrap" (means of resampled sets), "jackknife" (leave-one-out means) or "raw" '
+            "(one value per configuration or bin). It is never guessed, since the wrong kind "
+            "changes every error by up to the number of samples."
+        )
+    return kind.lower()
+
+
+class Samples:
+    """Samples (samples, columns) of several quantities.
+
+    Args:
+        kind: "bootstrap", "jackknife" or "raw". Raw values are turned into leave-one-out means,
+            so that a function of them can be resampled; `kind` then reads "jackknife".
+        central: the values on the full set; by default the mean of the samples.
+    """
+
+    def __init__(self, values: Any, kind: str, central: Any = None) -> None:
+        kind, values = check_kind(kind), np.array(values, dtype=float)
+        values = values[:, None] if values.ndim == 1 else values
+        if values.ndim != 2 or len(values) < 2:
+            raise InputError(f"the samples have shape {values.shape}; give at least two rows, one per sample.")
+        if (bad := np.argwhere(~np.isfinite(values))).size:
+            raise InputError(
+                f"sample {bad[0, 0] + 1} of column {bad[0, 1] + 1} is NaN or infinite; "
+                "correct it, or remove that sample from every column."
+            )
+        mean = values.mean(axis=0)
+        self.central = mean if central is None else np.array(central, dtype=float).reshape(-1)
+        if self.central.shape != mean.shape or not np.isfinite(self.central).all():
+            raise InputError(f"give {len(mean)} finite central values, one for each column of the samples.")
+        if kind == "raw":
+            values, kind = mean + (mean - values) / (len(values) - 1), "jackknife"
+        self.values, self.kind = values, kind
+        # Independent sets of samples stand one below the other, each varying its own columns.
+        self.group = np.zeros(len(values), dtype=int)
+        self.weights = np.full(len(values), self._weight(len(values)))
+
+    def _weight(self, count: int) -> float:
+        return (count - 1) / count if self.kind == "jackknife" else 1 / (count - 1)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __repr__(self) -> str:
+        return f"Samples({len(self)} {self.kind} samples of {self.values.shape[1]} quantities)"
+
+    def covariance(self, of: np.ndarray | None = None) -> np.ndarray:
+        """The covariance of the columns, or of a result `of` each sample.
+
+        Rows of `of` with NaN are failed samples: the others of their set stand in for them.
+        """
+        values = self.values if of is None else of
+        total = np.zeros((values.shape[1], values.shape[1]))
+        for group in np.unique(self.group):
+            mine = self.group == group
+            good = values[mine & np.isfinite(values).all(axis=1)]
+            if len(good) < 2:
+                return total * np.nan
+            spread = good - good[0]
+            spread = spread - spread.mean(axis=0)
+            total += self.weights[mine][0] * (mine.sum() - 1) / (len(good) - 1) * spread.T @ spread
+        return total
+
+    def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Samples":
+        """The samples of a function, which takes and gives arrays (..., columns)."""
+        mapped = copy.copy(self)
+        mapped.values, mapped.central = function(self.values), function(self.central)
+        return mapped
+
+    def columns(self, which: Sequence[int] | np.ndarray) -> "Samples":
+        """Some of the columns, without any independent set that varies none of them."""
+        chosen = self.map(lambda values: values[..., which])
+        varied = [g for g in np.unique(self.group) if np.ptp(chosen.values[self.group == g], axis=0).any()]
+        rows = np.isin(self.group, varied) if varied else slice(None)
+        chosen.values, chosen.group, chosen.weights = chosen.values[rows], self.group[rows], self.weights[rows]
+        return chosen
+
+    @classmethod
+    def independent(cls, parts: Sequence["Samples"]) -> "Samples":
+        """Independent sets side by side: each sample varies one set and holds the rest central."""
+        joined = copy.copy(parts[0])
+        joined.central = np.concatenate([part.central for part in parts])
+        joined.values = np.tile(joined.central, (sum(map(len, parts)), 1))
+        row = column = count = 0
+        groups = []
+        for part in parts:
+            rows, columns = part.values.shape
+            joined.values[row : row + rows, column : column + columns] = part.values
+            groups.append(part.group + count)
+            row, column, count = row + rows, column + columns, int(groups[-1].max()) + 1
+        joined.group = np.concatenate(groups)
+        joined.weights = np.concatenate([part.weights for part in parts])
+        joined.kind = " and ".join(dict.fromkeys(part.kind for part in parts))
+        return joined

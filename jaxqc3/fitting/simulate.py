@@ -1,0 +1,97 @@
+"""Synthetic levels with seeded noise."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from jaxqc3.errors import InputError, finite, positive, warn, whole
+from jaxqc3.fitting.data import Data, Label
+from jaxqc3.fitting.samples import Samples
+from jaxqc3.interactions.model import Model
+from jaxqc3.interactions.window import DEFAULT_DEPTH, threshold, window
+from jaxqc3.levels.free import volumes
+from jaxqc3.levels.spectrum import spectrum
+from jaxqc3.resources import Progress
+from jaxqc3.symmetry.groups import Frame, as_frame, irrep_name
+
+
+def _irreps_by_frame(frames: Sequence[Frame], irrep: str | Iterable[str] | None) -> list[list[str] | None]:
+    """Each frame's share of the irreps named; one that no frame has is refused."""
+    if irrep is None:
+        return [None] * len(frames)
+    shares: list[list[str]] = [[] for _ in frames]
+    for name in [irrep] if isinstance(irrep, str) else irrep:
+        refusals = []
+        for share, frame in zip(shares, frames, strict=True):
+            try:
+                share.append(irrep_name(name, frame))
+            except InputError as error:
+                refusals.append(error)
+        if len(refusals) == len(frames):
+            raise refusals[0]
+    return list(shares)
+
+
+def simulate(
+    model: Model,
+    L: float | Iterable[float],
+    frames: Iterable[Iterable[int]] = ((0, 0, 0),),
+    irrep: str | Iterable[str] | None = None,
+    e_min: float | None = None,
+    e_max: float | None = None,
+    systems: Iterable[str | Sequence[str]] | None = None,
+    error: float = 1e-3,
+    correlation: float = 0.0,
+    samples: int = 0,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Data:
+    """The model's levels with Gaussian noise. Each box length is an independent ensemble.
+
+    Args:
+        frames: the total momenta, in units of 2π/L.
+        irrep: the irreps to keep, in each frame that has them; by default all.
+        e_min: as in `spectrum`, for the model's own particles. Other `systems` get a window that
+            lies as far from their own threshold.
+        e_max: likewise; by default each system's inelastic threshold.
+        systems: particle contents such as `["pi pi", "pi pi pi"]`; by default the model's own.
+        error: the standard error of each e_cm.
+        correlation: that between any two levels of one ensemble, from 0 up to 1.
+        samples: how many bootstrap samples to draw for each ensemble; 0 gives the exact covariance.
+    """
+    momenta, lengths = list(dict.fromkeys(map(as_frame, frames))), list(dict.fromkeys(volumes(L)))
+    shares, error = _irreps_by_frame(momenta, irrep), positive("error", error)
+    if not 0 <= finite("correlation", correlation) < 1:
+        raise InputError(f"correlation is {correlation:g}; give a number from 0 up to, not at, 1.")
+    rng, samples = np.random.default_rng(whole("seed", seed)), whole("samples", samples)
+    low, high = (end - threshold(model) for end in window(model, e_min, e_max))
+    if low < -DEFAULT_DEPTH - 1e-9:
+        warn(f"the indices count from e_min = {e_min}; give the fit the same e_min.")
+    contents = [model.particles] if systems is None else systems
+    models = [model.with_particles(c.split() if isinstance(c, str) else c) for c in contents]
+    parts = []
+    for done, length in enumerate(lengths, start=1):
+        labels, truth = [], []
+        for system, (frame, names) in itertools.product(models, zip(momenta, shares, strict=True)):
+            base = threshold(system)
+            found = spectrum(system, length, frame, names, base + min(low, -DEFAULT_DEPTH), base + high) if names != [] else []
+            for name, levels in itertools.groupby(found, key=lambda level: level.irrep):
+                counted = enumerate(level.e_cm for level in levels if level.kind != "unphysical")
+                for index, e_cm in counted:
+                    if e_cm >= base + low:
+                        labels.append(Label(system.particles, length, frame, name, index, f"L{length:.10g}"))
+                        truth.append(e_cm)
+        if labels:
+            covariance = error**2 * (correlation + (1 - correlation) * np.eye(len(labels)))
+            noise = rng.standard_normal((1 + samples, len(labels))) @ np.linalg.cholesky(covariance).T
+            e_cm = truth + noise[0]
+            if samples:
+                parts.append(Data(labels, samples=Samples(e_cm + noise[1:], "bootstrap", e_cm)))
+            else:
+                parts.append(Data(labels, e_cm, covariance=covariance))
+        if progress:
+            progress("volumes", done, len(lengths))
+    if not parts:
+        raise InputError("the model has no level in these frames and irreps; raise e_max, or choose others.")
+    return Data.combine(parts)
