@@ -36,6 +36,13 @@ _HOMES = {
     "compare": "fitting.compare",
     "forecast": "fitting.forecast",
     "simulate": "fitting.simulate",
+    "load_model": "files.settings",
+    "load_levels": "files.levels",
+    "save_levels": "files.levels",
+    "load_samples": "files.arrays",
+    "load_fit": "files.fit",
+    "load_result": "files.results",
+    "save_result": "files.report",
 }
 __all__ = sorted(_HOMES)
 

@@ -10,8 +10,10 @@ import functools
 import hashlib
 import io
 import os
+import platform
 import stat
 import sys
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -28,7 +30,7 @@ from jaxqc3.kinematics.pairs import Geometry
 from jaxqc3.storage import atomic
 
 MAX_BYTES = 2e9
-_DIGEST = hashlib.sha256().digest_size
+_DIGEST = 4
 _folder: Path | None = None
 
 
@@ -60,6 +62,21 @@ def use(folder: Path | None) -> None:
     _folder = folder
 
 
+@functools.cache
+def _processor() -> str:
+    """What kind of processor this is: the nodes of a cluster may differ and share one home."""
+    with contextlib.suppress(OSError):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        return "".join(
+            sorted({x for x in lines if x.startswith(("model name", "flags", "Features"))})
+        )
+    return platform.machine() + platform.node()
+
+
+def _checksum(key: str, value: bytes | memoryview) -> bytes:
+    return zlib.crc32(value, zlib.crc32(key.encode())).to_bytes(_DIGEST)
+
+
 class _Store:
     """Checksummed entries by key; also what JAX keeps its compiled programs in."""
 
@@ -67,12 +84,12 @@ class _Store:
         self._path = folder
 
     def _file(self, key: str) -> Path:
-        return self._path / f"{hashlib.sha256(key.encode()).hexdigest()}.v1"
+        return self._path / f"{hashlib.sha256((_processor() + key).encode()).hexdigest()}.v1"
 
     def get(self, key: str) -> bytes | None:
         with contextlib.suppress(OSError):
             content = self._file(key).read_bytes()
-            if hashlib.sha256(key.encode() + content[_DIGEST:]).digest() == content[:_DIGEST]:
+            if _checksum(key, memoryview(content)[_DIGEST:]) == content[:_DIGEST]:
                 os.utime(self._file(key))
                 return content[_DIGEST:]
         return None
@@ -80,7 +97,7 @@ class _Store:
     def put(self, key: str, value: bytes) -> None:
         with contextlib.suppress(OSError):
             with atomic(self._file(key)) as stream:
-                stream.write(hashlib.sha256(key.encode() + value).digest() + value)
+                stream.writelines([_checksum(key, value), value])
             total = 0
             for file in sorted(self._path.glob("*.v1"), key=os.path.getmtime, reverse=True):
                 if (total := total + file.stat().st_size) > MAX_BYTES:
@@ -88,7 +105,7 @@ class _Store:
 
 
 def keep_programs() -> None:
-    """Have JAX keep compiled programs in the cache. It loads JAX, so call it once input is checked.
+    """Have JAX keep compiled programs in the cache, if it is on. Call it once input is checked.
 
     JAX's own store has no checksum and no atomic write, so ours takes its place. That is not a
     public interface of JAX: where it is gone, programs are simply compiled each time.

@@ -10,7 +10,9 @@ import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-_collecting: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("warnings", default=None)
+_collecting: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(
+    "warnings", default=None
+)
 
 
 class InputError(ValueError):
@@ -31,7 +33,9 @@ def warn(message: str) -> None:
         messages += [] if message in messages else [message]
         return
     frame, depth = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("jaxqc3.", "contextlib")):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(
+        ("jaxqc3.", "contextlib")
+    ):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, ValidityWarning, stacklevel=depth)
 

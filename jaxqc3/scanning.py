@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxqc3 import cache
 from jaxqc3.condition.projection import Projection
 from jaxqc3.condition.regular import Direct, is_truncated
 from jaxqc3.condition.rows import check_k2
@@ -43,14 +44,18 @@ class Scan:
     slopes: np.ndarray
 
 
-def _parameter_sets(model: Model, params: Mapping[str, Any]) -> tuple[Model, dict[str, np.ndarray], tuple[int, ...]]:
+def _parameter_sets(
+    model: Model, params: Mapping[str, Any]
+) -> tuple[Model, dict[str, np.ndarray], tuple[int, ...]]:
     """The model with every term named, each parameter's values over the sets, and their shape."""
     try:
         arrays = np.broadcast_arrays(*(np.asarray(value, dtype=float) for value in params.values()))
     except (ValueError, TypeError):
         arrays = (np.zeros((0, 0)),)
     if arrays and (arrays[0].ndim > 1 or not arrays[0].size):
-        raise InputError("params must hold numbers, or lists of numbers of one length: one for each set.")
+        raise InputError(
+            "params must hold numbers, or lists of numbers of one length: one for each set."
+        )
     given = {name: np.ravel(array) for name, array in zip(params, arrays, strict=True)}
     for name, array in given.items():
         if name.startswith("species."):
@@ -95,8 +100,14 @@ def scan(
     """
     frame, lengths = as_frame(frame), np.array(volumes(L))
     if irrep is None:
-        raise InputError(f"a scan needs one irrep; frame {frame} has: {', '.join(little_group(frame).irreps)}.")
-    irrep, limits, points = irrep_name(irrep, frame), window(model, e_min, e_max), whole("points", points, 2)
+        raise InputError(
+            f"a scan needs one irrep; frame {frame} has: {', '.join(little_group(frame).irreps)}."
+        )
+    irrep, limits, points = (
+        irrep_name(irrep, frame),
+        window(model, e_min, e_max),
+        whole("points", points, 2),
+    )
     if method not in METHODS:
         raise unknown("method", method, METHODS)
     model, values, sets = _parameter_sets(model, params or {})
@@ -117,6 +128,7 @@ def scan(
     )
     energies, results = np.empty(shape[1:3]), (np.empty(shape), np.empty(shape))
 
+    cache.keep_programs()
     from jaxqc3.condition import sweep
 
     direct = None
@@ -135,11 +147,17 @@ def scan(
             continue
         for (which, where), *found in chunks:
             if any(np.isnan(part).any() for part in found):
-                raise SolveError(f"the scan met a NaN at L = {length:g}; check that K₂ is finite for every set.")
+                raise SolveError(
+                    f"the scan met a NaN at L = {length:g}; check that K₂ is finite for every set."
+                )
             for result, part in zip(results, found, strict=True):
                 result[which, v, where] = part
             if progress:
-                progress("points", (v * count + which[-1]) * points + where[-1] + 1, int(np.prod(shape[:3])))
+                progress(
+                    "points",
+                    (v * count + which[-1]) * points + where[-1] + 1,
+                    int(np.prod(shape[:3])),
+                )
     axes = (*sets, *lengths.shape[: np.ndim(L)], points)  # type: ignore[arg-type]
     found_L = lengths if len(axes) > len(sets) + 1 else float(lengths[0])
     eigenvalues, slopes = (result.reshape(*axes, projection.n) for result in results)

@@ -98,10 +98,16 @@ class Sector:
                 raise unknown("particle", name, dict.fromkeys(model.particles))
         for name in dict.fromkeys(model.particles):
             span = _span(mass_name(name), (masses or {}).get(name, model.masses[name]))
-            self._ranges[mass_name(name)] = (min(*span, model.masses[name]), max(*span, model.masses[name]))
+            self._ranges[mass_name(name)] = (
+                min(*span, model.masses[name]),
+                max(*span, model.masses[name]),
+            )
         check_k2(model, limits)
         warn_if_invalid(model, self._ranges["L"][0], *limits)
-        corners = [np.unique(np.linspace(*span, 5 if name == "L" else 2)) for name, span in self._ranges.items()]
+        corners = [
+            np.unique(np.linspace(*span, 5 if name == "L" else 2))
+            for name, span in self._ranges.items()
+        ]
         boxes = [
             model._box(corner[0], dict(zip(self._ranges, corner, strict=True)))
             for corner in itertools.product(*corners)
@@ -124,8 +130,14 @@ class Sector:
         """Each row's wave (such as "pi-pi.s"), one spectator momentum of its shell, and ℓ."""
         projection, momenta = self._projection, self._structure.spectators.n
         return [
-            (self.model._waves[wave].path.removeprefix("k2."), tuple(momenta[shell].tolist()), int(ell))
-            for wave, shell, ell in zip(projection.wave, projection.shell, projection.ell, strict=True)
+            (
+                self.model._waves[wave].path.removeprefix("k2."),
+                tuple(momenta[shell].tolist()),
+                int(ell),
+            )
+            for wave, shell, ell in zip(
+                projection.wave, projection.shell, projection.ell, strict=True
+            )
         ]
 
     # The matrices
@@ -168,7 +180,9 @@ class Sector:
 
     # The levels
 
-    def levels(self, L: Array = None, params: Params | None = None, count: int | None = None) -> Array:
+    def levels(
+        self, L: Array = None, params: Params | None = None, count: int | None = None
+    ) -> Array:
         """The lowest `count` levels above `e_min`, unphysical solutions left out.
 
         By default, as many as the window holds at the model's own parameters. At the sector's
@@ -181,7 +195,9 @@ class Sector:
             raise SolveError(f"{self} has no level {index}: {_FAILURES[status[index]]}.")
         return result.e_cm
 
-    def solve(self, L: Array = None, params: Params | None = None, count: int | None = None) -> Levels:
+    def solve(
+        self, L: Array = None, params: Params | None = None, count: int | None = None
+    ) -> Levels:
         """As `levels`, but a level that is not found is reported in the status."""
         values = self._values(L, params)
         if count is None:
@@ -222,7 +238,9 @@ class Sector:
             self._compiled[key] = jax.jit(functools.partial(function, self, *static))
         return self._compiled[key]
 
-    def _call(self, formula: Callable[..., Array], e_cm: Array, L: Array, params: Params | None) -> Array:
+    def _call(
+        self, formula: Callable[..., Array], e_cm: Array, L: Array, params: Params | None
+    ) -> Array:
         values = self._values(L, params)
         if formula in (_g, _kdf, _f3) and not self._structure.three:
             raise InputError("two particles have no G̃, K_df or F₃; use F, K2_inverse or condition.")
@@ -282,12 +300,18 @@ class _Point(NamedTuple):
     def inverse(self, with_kdf: bool) -> Array:
         source, couplings = self.source, self.couplings
         couplings = couplings._replace(kdf=couplings.kdf * with_kdf)
-        return inverse_condition(source.raw(self.E), source.rows, source.waves, couplings, self.E, self.volume)
+        return inverse_condition(
+            source.raw(self.E), source.rows, source.waves, couplings, self.E, self.volume
+        )
 
 
-def _evaluate(sector: Sector, formula: Callable[[_Point], Array], e_cm: Array, values: Params) -> Array:
+def _evaluate(
+    sector: Sector, formula: Callable[[_Point], Array], e_cm: Array, values: Params
+) -> Array:
     values = jax.tree.map(lambda x: jnp.asarray(x, float), values)
-    result = formula(_Point(sector._source(values), sector.model._couplings(values), jnp.asarray(e_cm, float)))
+    result = formula(
+        _Point(sector._source(values), sector.model._couplings(values), jnp.asarray(e_cm, float))
+    )
     covered = sector._covers(values) & _inside(e_cm, sector.e_min, sector.e_max)
     return result * jnp.where(covered, 1.0, jnp.nan)
 
@@ -357,7 +381,9 @@ def _solve(sector: Sector, count: int, values: Params, table: Table | None) -> L
     grid = jnp.concatenate([even, separators(sector._solutions), zone_edges(fixed)])
     grid = jnp.sort(jnp.clip(grid, *limits))
     chunk = len(grid) if table is not None else min(len(grid), sector._structure.chunk)
-    counts = jax.lax.map(lambda e: solver.count(at(e)), grid, batch_size=None if chunk < len(grid) else chunk)
+    counts = jax.lax.map(
+        lambda e: solver.count(at(e)), grid, batch_size=None if chunk < len(grid) else chunk
+    )
 
     def one(index: Array) -> tuple[Array, Array]:
         cell = solver.bracket(grid, counts, zones(fixed, grid), jnp.asarray(sector.e_max), index)

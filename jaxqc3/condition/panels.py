@@ -65,7 +65,12 @@ class Job(NamedTuple):
 
 def starting_edges(low: float, high: float) -> np.ndarray:
     """The panels that refinement starts from."""
-    return np.linspace(low, high, math.ceil((high - low) / _WIDEST) + 1)
+    return np.linspace(low, high, math.ceil((high - low) / _WIDEST - 1e-9) + 1)
+
+
+def next_edge(low: float, high: float) -> float:
+    """`high`, raised so that its panels are those of any wider window that was raised likewise."""
+    return low + _WIDEST * (len(starting_edges(low, high)) - 1)
 
 
 def estimated_bytes(low: float, high: float, openings: int, entries: int) -> float:
@@ -82,7 +87,7 @@ def tabulate(jobs: Sequence[Job], edges: np.ndarray, chunk: int) -> list[Panels]
     """Tables of functions that share work: all are called in turn on the same energies."""
     done: list[list[tuple[float, float, np.ndarray]]] = [[] for _ in jobs]
     pending = [
-        (low, high, [i for i, job in enumerate(jobs) if low < job.top])
+        (low, high, [i for i, job in enumerate(jobs) if low < job.top - 1e-9])
         for low, high in zip(edges, edges[1:], strict=False)
     ]
     together = max(chunk // NODES, 1)

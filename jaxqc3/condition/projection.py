@@ -87,10 +87,14 @@ class Projection:
         place = np.arange(len(rows)) - np.searchsorted(self.shell, self.shell)
         self._width = int(place.max(initial=0)) + 1
         padded = np.zeros((len(n), self._width, d, len(ell_of)))
-        padded[self.shell, place] = self.vectors / np.sqrt(fixed.sum(axis=1))[self.shell, None, None]
+        padded[self.shell, place] = (
+            self.vectors / np.sqrt(fixed.sum(axis=1))[self.shell, None, None]
+        )
         self._by_shell = padded.transpose(0, 3, 2, 1).reshape(len(n), len(ell_of), -1)
         first, second = self.shell[:, None], self.shell[None, :]
-        self._entries = ((first * len(n) + second) * self._width + place[:, None]) * self._width + place
+        self._entries = (
+            (first * len(n) + second) * self._width + place[:, None]
+        ) * self._width + place
 
     def _build_states(self) -> None:
         structure, d = self.structure, self.dimension
@@ -120,7 +124,9 @@ class Projection:
                 self._at_states[o, way][..., rows] = norm * values.T
 
         # Each copy of the irrep in an orbit is a vector in μ that the state's stabiliser fixes.
-        copies = [(o, z) for o, keep in enumerate(fixed) for z in invariant_basis(self.matrices[keep]).T]
+        copies = [
+            (o, z) for o, keep in enumerate(fixed) for z in invariant_basis(self.matrices[keep]).T
+        ]
         self.copy_orbit = np.array([o for o, _ in copies], dtype=int)
         self.copy_vectors = np.reshape([z for _, z in copies], (len(copies), d))
 
@@ -135,8 +141,12 @@ class Projection:
         count = len(self.structure.terms)
         U, terms = xp.zeros((*batch, n, r)), xp.zeros((*batch, count, r, r))
         if r and (kdf := self.structure.separable):
-            scaled = self.vectors * np.sqrt(self.shell_size[self.shell, None, None] / self.dimension)
-            rows = (scaled @ pieces.U[..., self.shell, :, :]).reshape(*batch, n, self.columns[0].size)
+            scaled = self.vectors * np.sqrt(
+                self.shell_size[self.shell, None, None] / self.dimension
+            )
+            rows = (scaled @ pieces.U[..., self.shell, :, :]).reshape(
+                *batch, n, self.columns[0].size
+            )
             U = rows @ self.columns.reshape(r, -1).T
             reduce = self.columns[:, 0] @ kdf.from_probes
             terms = reduce @ pieces.probes @ reduce.T
@@ -151,7 +161,9 @@ class Projection:
         other = legs.swapaxes(-5, -4)[..., self.structure.group.inverse, :, :]
         other = sum(self.matrices[:, :, nu, None] * other[..., nu, None, :] for nu in range(d))
         shape = (*batch, shells, shells, order * d, width)
-        G = transpose((legs * pieces.exchange[..., None, None]).reshape(shape)) @ other.reshape(shape)
+        G = transpose((legs * pieces.exchange[..., None, None]).reshape(shape)) @ other.reshape(
+            shape
+        )
         return G.reshape(*batch, -1)[..., self._entries]
 
     def residues(self, states: States) -> Residues:

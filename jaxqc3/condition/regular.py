@@ -80,7 +80,9 @@ def is_truncated(projection: Projection) -> bool:
 class Direct:
     """An irrep's kinematics computed afresh at each energy, in a box that may be traced."""
 
-    def __init__(self, projection: Projection, frame: FrameInBox, truncated: bool, fixed: Fixed | None = None) -> None:
+    def __init__(
+        self, projection: Projection, frame: FrameInBox, truncated: bool, fixed: Fixed | None = None
+    ) -> None:
         """`fixed` saves computing it again for a box that has it already."""
         self._fixed = fixed
         self.projection, self.frame, self.truncated = projection, frame, truncated

@@ -37,18 +37,24 @@ def _spread(at_point: Callable[[Any, Array, Params], Array]) -> Callable[..., An
         return jax.jit(mapped)
     split, mesh = PartitionSpec("points"), Mesh(np.array(devices), ("points",))
     specs = (PartitionSpec(), split, split)
-    return jax.jit(jax.shard_map(mapped, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False))
+    return jax.jit(
+        jax.shard_map(mapped, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+    )
 
 
 @functools.lru_cache(maxsize=32)
-def table_program(waves: tuple[Wave, ...], terms: tuple[str, ...], three: bool) -> Callable[..., Any]:
+def table_program(
+    waves: tuple[Wave, ...], terms: tuple[str, ...], three: bool
+) -> Callable[..., Any]:
     """The program for tables, which are its argument: one compilation serves every volume."""
 
     def at_point(table: ScanTable, e_cm: Array, values: Params) -> Array:
         fixed = table.table.fixed
         couplings = Couplings(values, jnp.asarray([values[name] for name in terms]))
         volume, E = fixed.volume if three else None, total_energy(fixed, e_cm)
-        return eigenvalues(inverse_condition(table.raw(e_cm), fixed.rows, waves, couplings, E, volume), volume)
+        return eigenvalues(
+            inverse_condition(table.raw(e_cm), fixed.rows, waves, couplings, E, volume), volume
+        )
 
     return _spread(at_point)
 
@@ -61,13 +67,20 @@ def direct_program(projection: Projection, truncated: bool) -> Callable[..., Any
         source = Direct(projection, FrameInBox(structure, model._box(L)), truncated)
         volume, E = L**3 if structure.three else None, source.frame.energy(e_cm)
         couplings = model._couplings(values)
-        return eigenvalues(inverse_condition(source.raw(E), source.rows, source.waves, couplings, E, volume), volume)
+        return eigenvalues(
+            inverse_condition(source.raw(E), source.rows, source.waves, couplings, E, volume),
+            volume,
+        )
 
     return _spread(at_point)
 
 
 def _run(
-    program: Callable[..., Any], constants: Any, most: float, e_cm: np.ndarray, values: Mapping[str, np.ndarray]
+    program: Callable[..., Any],
+    constants: Any,
+    most: float,
+    e_cm: np.ndarray,
+    values: Mapping[str, np.ndarray],
 ) -> Chunks:
     """Feed a program chunks of one size, at `most` so many points to a device."""
     total = len(e_cm) * max(map(len, values.values()), default=1)
@@ -83,7 +96,9 @@ def _run(
             yield place, np.asarray(lambdas), np.asarray(slopes)
 
 
-def tabulated(model: Model, table: ScanTable, e_cm: np.ndarray, values: Mapping[str, np.ndarray]) -> Chunks:
+def tabulated(
+    model: Model, table: ScanTable, e_cm: np.ndarray, values: Mapping[str, np.ndarray]
+) -> Chunks:
     """The scan of one volume from its table."""
     table = table._replace(table=table.table._replace(panels=table.table.panels.rounded_up()))
     program = table_program(model._waves, tuple(model._terms()), len(model.particles) == 3)
@@ -92,7 +107,11 @@ def tabulated(model: Model, table: ScanTable, e_cm: np.ndarray, values: Mapping[
 
 
 def direct(
-    program: Callable[..., Any], projection: Projection, L: float, e_cm: np.ndarray, values: Mapping[str, np.ndarray]
+    program: Callable[..., Any],
+    projection: Projection,
+    L: float,
+    e_cm: np.ndarray,
+    values: Mapping[str, np.ndarray],
 ) -> Chunks:
     """The scan of one volume by `direct_program`."""
     return _run(program, L, projection.structure.chunk / 2, e_cm, values)

@@ -74,7 +74,9 @@ def table_bytes(source: Direct) -> float:
     """About how large the source's table will be."""
     structure, top = source.frame.structure, source.projection.e_max
     opening = (structure.opening > structure.window[0] - 1) & (structure.opening < top)
-    return panels.estimated_bytes(structure.window[0], top, opening.sum(), len(source.fixed.W) ** 2 // 2)
+    return panels.estimated_bytes(
+        structure.window[0], top, opening.sum(), len(source.fixed.W) ** 2 // 2
+    )
 
 
 def _floor(source: Direct) -> float:

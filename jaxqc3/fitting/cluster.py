@@ -23,7 +23,10 @@ def _on_worker(function: Callable[[Any, Any], Any], shared: bytes, task: Any) ->
 
 
 def run_tasks(
-    function: Callable[[Any, Any], Any], shared: Any, tasks: Mapping[Any, Any], scheduler: str | None
+    function: Callable[[Any, Any], Any],
+    shared: Any,
+    tasks: Mapping[Any, Any],
+    scheduler: str | None,
 ) -> Iterator[tuple[Any, Any]]:
     """(key, function(shared, task)) for each task, in the order in which they finish."""
     if scheduler is None or not tasks:
@@ -43,7 +46,10 @@ def run_tasks(
         ) from None
     with client:
         payload = cloudpickle.dumps(shared)
-        keys = {client.submit(_on_worker, function, payload, task, pure=False): key for key, task in tasks.items()}
+        keys = {
+            client.submit(_on_worker, function, payload, task, pure=False): key
+            for key, task in tasks.items()
+        }
         for future in distributed.as_completed(keys, loop=client.loop):
             try:
                 yield keys[future], future.result()

@@ -56,7 +56,13 @@ def compare(
     first = next(iter(fits.values()))
     for name, fit in fits.items():
         same = fit.data.labels == first.data.labels and fit._regulators == first._regulators
-        if not (same and all(np.array_equal(getattr(fit.data, x), getattr(first.data, x)) for x in ("e_cm", "covariance"))):
+        if not (
+            same
+            and all(
+                np.array_equal(getattr(fit.data, x), getattr(first.data, x))
+                for x in ("e_cm", "covariance")
+            )
+        ):
             raise InputError(
                 f"the fit {name!r} has other data, shrinkage or svd_cut than the first, so their "
                 "χ² cannot be compared; give all of them the same."

@@ -28,7 +28,9 @@ class Constants(NamedTuple):
 
 def levels(shapes: Shapes, theta: Array, constants: Constants) -> tuple[Array, Array]:
     """The model's levels for the data's rows, and whether each was found."""
-    e_cm, status = solve_batch(shapes, constants.batch, constants.values.at[constants.free].set(theta))
+    e_cm, status = solve_batch(
+        shapes, constants.batch, constants.values.at[constants.free].set(theta)
+    )
     return e_cm[constants.order], (status == FOUND)[constants.order]
 
 
@@ -54,7 +56,9 @@ def chi2(shapes: Shapes, theta: Array, constants: Constants) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _linearise(shapes: Shapes, thetas: Array, count: Array, constants: Constants) -> tuple[Array, Array]:
+def _linearise(
+    shapes: Shapes, thetas: Array, count: Array, constants: Constants
+) -> tuple[Array, Array]:
     def both(theta: Array) -> tuple[Array, Array]:
         e_cm, found = levels(shapes, theta, constants)
         return e_cm, jnp.where(found, e_cm, jnp.nan)
@@ -64,15 +68,21 @@ def _linearise(shapes: Shapes, thetas: Array, count: Array, constants: Constants
         return results[0].at[i].set(e_cm), results[1].at[i].set(jacobian)
 
     shape = (len(thetas), len(constants.order))
-    return jax.lax.fori_loop(0, count, one, (jnp.zeros(shape), jnp.zeros((*shape, thetas.shape[1]))))
+    return jax.lax.fori_loop(
+        0, count, one, (jnp.zeros(shape), jnp.zeros((*shape, thetas.shape[1])))
+    )
 
 
-def linearise(shapes: Shapes, thetas: np.ndarray, constants: Constants) -> tuple[np.ndarray, np.ndarray]:
+def linearise(
+    shapes: Shapes, thetas: np.ndarray, constants: Constants
+) -> tuple[np.ndarray, np.ndarray]:
     """The levels (count, n) and their Jacobians (count, n, p); one program serves any count."""
     parts = []
     for start in range(0, len(thetas), CHUNK):
         chunk = thetas[start : start + CHUNK]
         padded = np.pad(chunk, ((0, CHUNK - len(chunk)), (0, 0)))
-        parts.append([np.asarray(x)[: len(chunk)] for x in _linearise(shapes, padded, len(chunk), constants)])
+        parts.append(
+            [np.asarray(x)[: len(chunk)] for x in _linearise(shapes, padded, len(chunk), constants)]
+        )
     e_cm, jacobian = (np.concatenate(part) for part in zip(*parts, strict=True))
     return e_cm, jacobian

@@ -38,9 +38,17 @@ class Label:
         if len(particles) not in (2, 3):
             raise InputError(f"the particles are {names!r}; name two or three, as in 'pi pi pi'.")
         if not isinstance(self.index, int | np.integer) or not 0 <= self.index <= MAX_INDEX:
-            raise InputError(f"the index is {self.index!r}; count levels from 0, up to {MAX_INDEX}.")
+            raise InputError(
+                f"the index is {self.index!r}; count levels from 0, up to {MAX_INDEX}."
+            )
         frame = as_frame(self.frame)
-        checked = (particles, positive("L", self.L), frame, irrep_name(self.irrep, frame), int(self.index))
+        checked = (
+            particles,
+            positive("L", self.L),
+            frame,
+            irrep_name(self.irrep, frame),
+            int(self.index),
+        )
         for field, value in zip(dataclasses.fields(self), checked, strict=False):
             object.__setattr__(self, field.name, value)
 
@@ -66,7 +74,9 @@ def checked_covariance(covariance: Any, size: int) -> np.ndarray:
     """`covariance` as a finite symmetric matrix with a positive diagonal."""
     matrix = np.array(covariance, dtype=float)
     if matrix.shape != (size, size):
-        raise InputError(f"the covariance has shape {matrix.shape}; give {size} rows of {size}, in the order of the levels.")
+        raise InputError(
+            f"the covariance has shape {matrix.shape}; give {size} rows of {size}, in the order of the levels."
+        )
     if not np.isfinite(matrix).all():
         raise InputError("the covariance holds NaN or infinity; give finite numbers.")
     if (bad := np.flatnonzero(np.diag(matrix) <= 0)).size:
@@ -109,13 +119,17 @@ class Data:
         seen: set[object] = set()
         for label in self.labels:
             if (key := (label.sector, label.index)) in seen:
-                raise InputError(f"{label} is listed twice; keep one, or correct its index or ensemble.")
+                raise InputError(
+                    f"{label} is listed twice; keep one, or correct its index or ensemble."
+                )
             seen.add(key)
         if sum(given is not None for given in (errors, covariance, samples)) != 1:
             raise InputError("give exactly one of errors, covariance and samples.")
         if samples is not None:
             if samples.values.shape[1] != size:
-                raise InputError(f"the samples have {samples.values.shape[1]} columns for {size} values; give one column for each.")
+                raise InputError(
+                    f"the samples have {samples.values.shape[1]} columns for {size} values; give one column for each."
+                )
             covariance = samples.covariance()
             e_cm = samples.central[:count] if e_cm is None else e_cm
         self.e_cm = self._numbers("e_cm", e_cm, count)
@@ -127,7 +141,9 @@ class Data:
         if np.shape(values) != (size,):
             raise InputError(f"{name} has shape {np.shape(values)}; give {size} numbers.")
         owners = [*self.labels, *(f"{scale.name} of {scale.ensemble!r}" for scale in self.scales)]
-        return np.array([positive(f"{name} of {owner}", x) for owner, x in zip(owners, values, strict=False)])
+        return np.array(
+            [positive(f"{name} of {owner}", x) for owner, x in zip(owners, values, strict=False)]
+        )
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -146,13 +162,17 @@ class Data:
         ensembles = {self.labels[i].ensemble for i in rows}
         scales = [i for i, scale in enumerate(self.scales) if scale.ensemble in ensembles]
         columns = rows + [len(self) + i for i in scales]
-        return self._taking(columns, [self.labels[i] for i in rows], [self.scales[i] for i in scales])
+        return self._taking(
+            columns, [self.labels[i] for i in rows], [self.scales[i] for i in scales]
+        )
 
     def _taking(self, columns: list[int], labels: list[Label], scales: list[Scale]) -> "Data":
         spread: dict[str, Any] = {"covariance": self.covariance[np.ix_(columns, columns)]}
         if self.samples is not None and columns:
             spread = {"samples": self.samples.columns(columns)}
-        return Data(labels, self.e_cm[columns[: len(labels)]], scales=scales, masses=self.masses, **spread)
+        return Data(
+            labels, self.e_cm[columns[: len(labels)]], scales=scales, masses=self.masses, **spread
+        )
 
     @classmethod
     def combine(cls, parts: Sequence["Data"]) -> "Data":
@@ -160,7 +180,10 @@ class Data:
         if len(parts) == 1:
             return parts[0]
         ends = np.cumsum([0, *(len(part.covariance) for part in parts)])
-        own = [np.split(np.arange(a, b), [len(p)]) for (a, b), p in zip(itertools.pairwise(ends), parts, strict=True)]
+        own = [
+            np.split(np.arange(a, b), [len(p)])
+            for (a, b), p in zip(itertools.pairwise(ends), parts, strict=True)
+        ]
         order = np.concatenate([levels for levels, _ in own] + [scales for _, scales in own])
         spread: dict[str, Any]
         if all(sampled := [part.samples for part in parts]):
@@ -194,4 +217,6 @@ class Data:
         values = list(values)
         if not all(hasattr(value, "e_dvalue") for value in values):
             raise InputError("an Obs has no error yet; call its gamma_method() first.")
-        return cls(labels, [value.value for value in values], covariance=pyerrors.covariance(values))
+        return cls(
+            labels, [value.value for value in values], covariance=pyerrors.covariance(values)
+        )

@@ -10,17 +10,24 @@ from jaxqc3.levels.search import Solution
 
 
 def misplaced(
-    data: Data, sectors: Sequence[FitSector], survey: Sequence[Sequence[Solution]], ratio: float
+    data: Data, sectors: Sequence[FitSector], survey: Sequence[Sequence[Solution]], gross: bool
 ) -> dict[int, str]:
-    """By row, the levels off by more than their error that lie `ratio` times nearer another index."""
-    messages = {}
+    """By row, the levels that are off by more than their error and lie nearer to another index.
+
+    At the starting values only `gross` cases count, which a minimiser could go on to hide.
+    """
+    messages, (least, ratio) = {}, (0.3, 4.0) if gross else (0.0, 1.0)
     for sector, solutions in zip(sectors, survey, strict=True):
         levels = np.array([s.e_cm for s in solutions if s.kind != "unphysical"])
         for row in sector.rows:
             label, distance = data.labels[row], np.abs(levels - data.e_cm[row])
             own, nearest = distance[label.index], int(distance.argmin())
-            if own > data.errors[row] and own > ratio * distance[nearest] + 1e-9:
-                cause = "A lower level may be missing from the data; check" if nearest > label.index else "Check"
+            if own > max(data.errors[row], least) and own > ratio * distance[nearest] + 1e-9:
+                cause = (
+                    "A lower level may be missing from the data; check"
+                    if nearest > label.index
+                    else "Check"
+                )
                 messages[row] = (
                     f"{label} at e_cm = {data.e_cm[row]:.6g} lies nearer to the model's level "
                     f"{nearest} ({levels[nearest]:.6g}) than to its own ({levels[label.index]:.6g}). "
@@ -29,7 +36,9 @@ def misplaced(
     return messages
 
 
-def oddities(data: Data, sectors: Sequence[FitSector], survey: Sequence[Sequence[Solution]]) -> list[str]:
+def oddities(
+    data: Data, sectors: Sequence[FitSector], survey: Sequence[Sequence[Solution]]
+) -> list[str]:
     """Gaps in the indices, levels that no parameter moves, and unphysical solutions among them."""
     messages = []
     for sector, solutions in zip(sectors, survey, strict=True):

@@ -2,15 +2,18 @@
 
 import dataclasses
 import functools
+import importlib.metadata
 import math
+import platform
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxqc3 import __version__, cache
 from jaxqc3.arrays import Array, is_traced
-from jaxqc3.errors import InputError, collected, finite, positive, unknown, warn
+from jaxqc3.errors import InputError, collected, finite, positive, unknown, warn, whole
 from jaxqc3.fitting import diagnose, linear, minimise
 from jaxqc3.fitting.data import Data
 from jaxqc3.fitting.predict import Predictor
@@ -24,6 +27,7 @@ from jaxqc3.resources import Progress
 OPTIMIZERS = ("lm", "lbfgs")
 _TOLERANCE = 1e-3  # in standard deviations; the last step then gains two more digits or so
 _ROUNDS = 6
+_STEPS_PER_ROUND = 50
 
 
 def _names(what: str, names: Iterable[str]) -> list[str]:
@@ -39,6 +43,13 @@ def _fraction(name: str, value: float) -> float:
     if not 0 <= (value := finite(name, value)) <= 1:
         raise InputError(f"{name} is {value:g}; give a number from 0 to 1.")
     return value
+
+
+def _versions() -> dict[str, str]:
+    packages = {
+        name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "optax")
+    }
+    return {"jaxqc3": __version__, "python": platform.python_version(), **packages}
 
 
 class Fit:
@@ -72,7 +83,9 @@ class Fit:
         if not self._varied:
             raise InputError('no parameter is free; name some, as in free = ["kdf.iso0"].')
         if masses := [name for name in self._varied if name.startswith("species.")]:
-            raise InputError(f"{masses[0]} cannot be fitted; give the mass with its error in the data.")
+            raise InputError(
+                f"{masses[0]} cannot be fitted; give the mass with its error in the data."
+            )
         self.model = model.with_params(dict.fromkeys(self._varied, 0.0) | model.params)
         self.data = data
         known = ["L", *map(mass_name, model.masses)]
@@ -83,13 +96,17 @@ class Fit:
         self._predictor = Predictor(self.model, data, separate, depth)
         self._values = np.array(list(self._predictor.start.values()))
         self.names = tuple(
-            full for name in self._varied for full in self._predictor.names if full.partition("@")[0] == name
+            full
+            for name in self._varied
+            for full in self._predictor.names
+            if full.partition("@")[0] == name
         )
         self._free = np.array([self._predictor.names.index(name) for name in self.names])
         self.priors = self._read_priors(priors or {})
         self._regulators = (_fraction("shrinkage", shrinkage), _fraction("svd_cut", svd_cut))
         self._weigh(np.zeros((len(data), len(data.scales))))
         self._predictor.check_k2(self._values, self._varied)
+        self._inputs: dict[str, str] = {}
         self._doubts: dict[int, str] | None = None
 
     def _read_priors(self, priors: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
@@ -100,7 +117,10 @@ class Fit:
                 raise unknown("free parameter, in the priors:", name, self.names)
             if not isinstance(prior, list | tuple) or len(prior) != 2:
                 raise InputError(f"the prior of {name} is {prior!r}; give (centre, width).")
-            pair = finite(f"the prior of {name}", prior[0]), positive(f"the width of {name}'s prior", prior[1])
+            pair = (
+                finite(f"the prior of {name}", prior[0]),
+                positive(f"the width of {name}'s prior", prior[1]),
+            )
             read |= dict.fromkeys(owners, pair)
         return read
 
@@ -167,7 +187,7 @@ class Fit:
             survey = predictor.survey(self._values, progress)
             predictor.learn(survey)
             self._weigh(predictor.scale_derivatives(self._values, predictor.expected(survey)))
-            self._doubts = diagnose.misplaced(self.data, predictor.sectors, survey, ratio=20)
+            self._doubts = diagnose.misplaced(self.data, predictor.sectors, survey, gross=True)
 
     def _constants(self) -> tuple[Any, Any]:
         from jaxqc3.fitting.compiled import Constants
@@ -175,7 +195,9 @@ class Fit:
         self._prepare()
         (batch, shapes), order = self._predictor.packed, self._predictor.order
         with_prior = np.array([self.names.index(name) for name in self.priors], dtype=int)
-        return shapes, Constants(batch, order, self._values, self._free, self._targets, with_prior, self._weights)
+        return shapes, Constants(
+            batch, order, self._values, self._free, self._targets, with_prior, self._weights
+        )
 
     def _linearise(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Levels and then parameters with a prior (count, n), and their Jacobians (count, n, p)."""
@@ -187,12 +209,16 @@ class Fit:
         own = np.tile(np.eye(len(self.names))[constants.with_prior], (len(thetas), 1, 1))
         return np.hstack([e_cm, thetas[:, constants.with_prior]]), np.hstack([jacobian, own])
 
-    def _evaluate(self, targets: np.ndarray, thetas: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _evaluate(
+        self, targets: np.ndarray, thetas: np.ndarray, which: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """A `minimise.Evaluate`, once `targets` (problems, n) is bound."""
         model, jacobian = self._linearise(thetas)
         return (model - targets[which]) @ self._weights.T, self._weights @ jacobian
 
-    def _minimise(self, optimizer: Any, theta: np.ndarray, max_steps: int, progress: Progress | None) -> minimise.Minimum:
+    def _minimise(
+        self, optimizer: Any, theta: np.ndarray, max_steps: int, progress: Progress | None
+    ) -> minimise.Minimum:
         from jaxqc3.fitting.compiled import chi2
 
         def report(step: int) -> None:
@@ -202,15 +228,26 @@ class Fit:
         report(0)
         evaluate = functools.partial(self._evaluate, self._targets[None])
         if optimizer == "lm":
-            found = minimise.levenberg_marquardt(evaluate, theta[None], _TOLERANCE, max_steps, report)
+            found = minimise.levenberg_marquardt(
+                evaluate, theta[None], _TOLERANCE, max_steps, report
+            )
             return minimise.Minimum(*(part[0] for part in found))
         shapes, constants = self._constants()
         chosen = None if optimizer == "lbfgs" else optimizer
         return minimise.with_optax(
-            evaluate, functools.partial(chi2, shapes), constants, chosen, theta, _TOLERANCE, max_steps, report
+            evaluate,
+            functools.partial(chi2, shapes),
+            constants,
+            chosen,
+            theta,
+            _TOLERANCE,
+            max_steps,
+            report,
         )
 
-    def run(self, optimizer: Any = "lm", max_steps: int = 500, progress: Progress | None = None) -> FitResult:
+    def run(
+        self, optimizer: Any = "lm", max_steps: int = 500, progress: Progress | None = None
+    ) -> FitResult:
         """Find the minimum. Check `converged` in the result; a fit that did not converge also warns.
 
         At the minimum every sector is searched in full, as `spectrum` does, to confirm that each
@@ -223,26 +260,40 @@ class Fit:
         """
         if optimizer not in OPTIMIZERS and not hasattr(optimizer, "update"):
             raise unknown("optimizer", optimizer, OPTIMIZERS)
-        predictor, theta, steps, settled = self._predictor, self._values[self._free], 0, False
+        theta, steps, max_steps = self._values[self._free], 0, whole("max_steps", max_steps)
         with collected() as messages:
             self._prepare(progress)
-            for _ in range(_ROUNDS):
-                theta, converged, taken = self._minimise(optimizer, theta, max_steps - steps, progress)
-                steps, values = steps + int(taken), self._all_values(theta)
-                tops = [sector.e_max for sector in predictor.sectors]
-                predicted = self._linearise(theta[None])[0][0, : len(self.data)]
-                survey = predictor.survey(values, progress)
-                changed = predictor.learn(survey, predicted)
-                changed |= not converged and tops != [sector.e_max for sector in predictor.sectors]
-                carry = self._carry
-                self._weigh(predictor.scale_derivatives(values, predictor.expected(survey)))
-                moved = np.abs(self._carry - carry) @ np.sqrt(np.diag(self.data.covariance))
-                if settled := not changed and bool((moved < 1e-4 * self._errors).all()):
+            cache.keep_programs()
+            for _ in range(_ROUNDS + max_steps // _STEPS_PER_ROUND):
+                budget = max_steps - steps
+                budget = min(budget, _STEPS_PER_ROUND) if isinstance(optimizer, str) else budget
+                theta, converged, taken = self._minimise(optimizer, theta, budget, progress)
+                steps += int(taken)
+                survey, settled = self._review(theta, converged, progress)
+                if settled and (converged or taken < budget or steps >= max_steps):
                     break
             result = self._conclude(theta, survey, bool(converged and settled), optimizer, steps)
         return dataclasses.replace(result, warnings=tuple(messages))
 
-    def _conclude(self, theta: np.ndarray, survey: Any, converged: bool, optimizer: Any, steps: int) -> FitResult:
+    def _review(
+        self, theta: np.ndarray, converged: bool, progress: Progress | None
+    ) -> tuple[Any, bool]:
+        """Search every sector in full at `theta`, and update windows, counting grids and weights.
+
+        Returns the search, and whether all three were already right.
+        """
+        predictor, values, carry = self._predictor, self._all_values(theta), self._carry
+        tops = [sector.e_max for sector in predictor.sectors]
+        predicted = self._linearise(theta[None])[0][0, : len(self.data)]
+        survey = predictor.survey(values, progress, cramped=not converged)
+        changed = predictor.learn(survey, predicted) or tops != [s.e_max for s in predictor.sectors]
+        self._weigh(predictor.scale_derivatives(values, predictor.expected(survey)))
+        moved = np.abs(self._carry - carry) @ np.sqrt(np.diag(self.data.covariance))
+        return survey, not changed and bool((moved < 1e-4 * self._errors).all())
+
+    def _conclude(
+        self, theta: np.ndarray, survey: Any, converged: bool, optimizer: Any, steps: int
+    ) -> FitResult:
         """The result at `theta`, with every warning that it calls for."""
         predictor, data = self._predictor, self.data
         model, jacobian = (part[0] for part in self._linearise(theta[None]))
@@ -260,9 +311,15 @@ class Fit:
             converged = False
             warn(f"the fit ended where the condition does not hold: {error}")
         self._warn_of_data()
-        doubts = (self._doubts or {}) | diagnose.misplaced(data, predictor.sectors, survey, ratio=1)
+        doubts = (self._doubts or {}) | diagnose.misplaced(
+            data, predictor.sectors, survey, gross=False
+        )
         undetermined = parts.directions(self.names)
-        for message in [*doubts.values(), *diagnose.oddities(data, predictor.sectors, survey), *map(linear.describe, undetermined)]:
+        for message in [
+            *doubts.values(),
+            *diagnose.oddities(data, predictor.sectors, survey),
+            *map(linear.describe, undetermined),
+        ]:
             warn(message)
         values = dict(zip(self.names, theta.tolist(), strict=True))
         free = [None if math.isnan(e) else e for e in predictor.free_levels.tolist()]
@@ -281,6 +338,7 @@ class Fit:
             steps=steps,
             model=self.model.with_params({k: x for k, x in values.items() if "@" not in k}),
             masses=data.masses,
+            provenance={"inputs": dict(self._inputs), "versions": _versions()},
         )
 
     def _warn_of_data(self) -> None:
@@ -317,4 +375,6 @@ class Fit:
         """
         with collected() as messages:
             refits = resample(self, result, scheduler, checkpoint, progress)
-        return dataclasses.replace(result, resampling=refits, warnings=(*result.warnings, *messages))
+        return dataclasses.replace(
+            result, resampling=refits, warnings=(*result.warnings, *messages)
+        )

@@ -60,7 +60,9 @@ def forecast(levels: Iterable[Level], free: Iterable[str], error: Any) -> Foreca
     jacobian = sensitivities(given, names)
     if np.ndim(error) < 2:
         if np.shape(error) not in ((), (len(given),)):
-            raise InputError(f"there are {len(error)} errors for {len(given)} levels; give one each.")
+            raise InputError(
+                f"there are {len(error)} errors for {len(given)} levels; give one each."
+            )
         error = np.diag([positive("error", x) ** 2 for x in np.broadcast_to(error, len(given))])
     used = [i for i, level in enumerate(given) if level.kind != "unphysical"]
     weights, _ = linear.whitening(checked_covariance(error, len(given))[np.ix_(used, used)], 0, 0)

@@ -72,10 +72,13 @@ class Predictor:
                 "in units of the model's first particle's mass, or lower e_min."
             )
         limit = measured.max() + _FURTHEST
-        free = lowest_free(sector.model, label.L, label.frame, label.irrep, indices.max() + 1, limit)
+        free = lowest_free(
+            sector.model, label.L, label.frame, label.irrep, indices.max() + 1, limit
+        )
         known = indices < len(free)
         self.free_levels[np.array(sector.rows)[known]] = free[indices[known]]
-        top = max(measured.max(), *free[-1:], e_min) + _HEADROOM
+        room = np.clip(3 * self.data.errors[sector.rows].max(), _HEADROOM, 2 * _HEADROOM)
+        top = max(measured.max(), *free[-1:], e_min) + room
         sector.e_min, sector.e_max = window(sector.model, e_min, top)
 
     def model_of(self, sector: FitSector, values: np.ndarray) -> Model:
@@ -92,23 +95,28 @@ class Predictor:
             model = self.model_of(sector, values)
             check_k2(model, (sector.e_min, sector.e_max), any(t in varied for t in model._terms()))
 
-    def survey(self, values: np.ndarray, progress: Progress | None = None) -> list[list[Solution]]:
-        """Every solution of every sector at `values`. Windows grow until they hold the levels."""
+    def survey(
+        self, values: np.ndarray, progress: Progress | None = None, cramped: bool = False
+    ) -> list[list[Solution]]:
+        """Every solution of every sector at `values`. Windows grow until they hold the levels.
+
+        If a minimiser may have been `cramped`, so do those with a level next to their top.
+        """
         found: dict[int, list[Solution]] = {}
         while len(found) < len(self.sectors):
             tabulate(self.sectors, progress)
             for i, sector in enumerate(self.sectors):
                 if i not in found:
                     solutions = sector.solutions(self.model_of(sector, values))
-                    if self._holds(sector, _counted(solutions)):
+                    if self._holds(sector, _counted(solutions), _NEAR_EDGE * cramped):
                         found[i] = solutions
         return [found[i] for i in range(len(self.sectors))]
 
-    def _holds(self, sector: FitSector, levels: np.ndarray) -> bool:
-        """Whether the window holds the sector's levels with room to move; if not, it grows."""
+    def _holds(self, sector: FitSector, levels: np.ndarray, room: float) -> bool:
+        """Whether the window holds the sector's levels with `room` to move; if not, it grows."""
         highest = self._indices(sector).max()
         can_grow = sector.e_max < self.data.e_cm[sector.rows].max() + _FURTHEST
-        if highest < len(levels) and (levels[highest] < sector.e_max - _NEAR_EDGE or not can_grow):
+        if highest < len(levels) and (levels[highest] < sector.e_max - room or not can_grow):
             return True
         if not can_grow:
             label = self.data.labels[sector.rows[self._indices(sector).argmax()]]
@@ -124,10 +132,14 @@ class Predictor:
 
     def expected(self, survey: Sequence[Sequence[Solution]]) -> np.ndarray:
         """The levels of the data, picked from a `survey` by their indices."""
-        picked = [_counted(found)[self._indices(s)] for s, found in zip(self.sectors, survey, strict=True)]
+        picked = [
+            _counted(found)[self._indices(s)] for s, found in zip(self.sectors, survey, strict=True)
+        ]
         return np.concatenate(picked)[self.order]
 
-    def learn(self, survey: Sequence[Sequence[Solution]], predicted: np.ndarray | None = None) -> bool:
+    def learn(
+        self, survey: Sequence[Sequence[Solution]], predicted: np.ndarray | None = None
+    ) -> bool:
         """Make the solver count between solutions of either sign, wherever it needs to.
 
         With the solver's `predicted` levels, only sectors that disagree with the survey change.
@@ -153,11 +165,20 @@ class Predictor:
 
         def request(sector: FitSector) -> Request:
             k2_at, kdf_at = (
-                np.array([self.names.index(self._name(n, sector.label.ensemble)) for n in names], int)
+                np.array(
+                    [self.names.index(self._name(n, sector.label.ensemble)) for n in names], int
+                )
                 for names in (k2_names, sector.model._terms())
             )
             starts = self.data.e_cm[sector.rows]
-            return Request(sector.kinematics, sector.counting_grid, self._indices(sector), starts, k2_at, kdf_at)
+            return Request(
+                sector.kinematics,
+                sector.counting_grid,
+                self._indices(sector),
+                starts,
+                k2_at,
+                kdf_at,
+            )
 
         return pack([request(sector) for sector in self.sectors], self.waves)
 

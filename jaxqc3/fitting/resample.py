@@ -69,18 +69,26 @@ class _Checkpoint:
 
 
 def resample(
-    fit: "Fit", result: FitResult, scheduler: str | None, checkpoint: str | Path | None, progress: Progress | None
+    fit: "Fit",
+    result: FitResult,
+    scheduler: str | None,
+    checkpoint: str | Path | None,
+    progress: Progress | None,
 ) -> Resampling:
     """See `Fit.resample`."""
     samples, count = fit.data.samples, len(fit.data)
     if samples is None:
-        raise InputError("the data have no samples to refit; give samples instead of errors or a covariance.")
+        raise InputError(
+            "the data have no samples to refit; give samples instead of errors or a covariance."
+        )
     if not result.converged or tuple(result.values) != fit.names:
         raise InputError("resampling needs the converged result of this same fit; run it first.")
     theta = np.array(list(result.values.values()))
     parts = linear.decompose(fit._weights @ fit._linearise(theta[None])[1][0])
     response = parts.response @ fit._weights
-    changes = np.pad((samples.values - samples.central) @ fit._carry.T, ((0, 0), (0, len(fit.priors))))
+    changes = np.pad(
+        (samples.values - samples.central) @ fit._carry.T, ((0, 0), (0, len(fit.priors)))
+    )
     # Jackknife samples scatter by far less than the error, so the tolerance follows the scatter.
     tolerance = 0.02 / np.sqrt(samples.weights.max() * np.bincount(samples.group).max())
     targets, starts = fit._targets + changes, theta + changes @ response.T
@@ -88,7 +96,9 @@ def resample(
     described = (__version__, fit.model.to_dict(), fit.names, fit.data.labels, fit.data.masses)
     windows = [sector.e_min for sector in fit._predictor.sectors]
     numbers = b"".join(np.float32(x).tobytes() for x in (theta, fit._weights, changes))
-    store = _Checkpoint(checkpoint, repr((described, windows)).encode() + fit._targets.tobytes() + numbers)
+    store = _Checkpoint(
+        checkpoint, repr((described, windows)).encode() + fit._targets.tobytes() + numbers
+    )
     values, tasks = np.full_like(starts, np.nan), {}
     for first in range(0, len(samples), _PER_TASK):
         own = slice(first, first + _PER_TASK)

@@ -20,7 +20,11 @@ def with_error(value: float, error: float) -> str:
     places = 1 - math.floor(math.log10(float(f"{error:.1e}")))
     if places > 12 or places < -5:
         power = math.floor(math.log10(max(abs(value), error)))
-        return f"{with_error(value / 10.0**power, error / 10.0**power)}e{power}" if power else f"{value:.15g}({error:.1e})"
+        return (
+            f"{with_error(value / 10.0**power, error / 10.0**power)}e{power}"
+            if power
+            else f"{value:.15g}({error:.1e})"
+        )
     if places <= 0:
         return f"{round(value, places) + 0.0:.0f}({round(error, places):.0f})"
     digits = f"{error:.1f}" if places == 1 else f"{error * 10**places:.0f}"
@@ -135,10 +139,18 @@ class FitResult:
         if ensemble not in known:
             raise unknown("ensemble", ensemble, known)
         if self.model is None:
-            raise InputError("this result was stored without its model, which held Python functions; use model.with_params(result.values).")
+            raise InputError(
+                "this result was stored without its model, which held Python functions; use model.with_params(result.values)."
+            )
         parts = {name: name.partition("@") for name in self.values}
-        own = {parts[name][0]: x for name, x in self.values.items() if parts[name][1:] == ("@", ensemble)}
-        return self.model.with_params(own | {mass_name(s): m for s, m in self.masses.get(ensemble, {}).items()})
+        own = {
+            parts[name][0]: x
+            for name, x in self.values.items()
+            if parts[name][1:] == ("@", ensemble)
+        }
+        return self.model.with_params(
+            own | {mass_name(s): m for s, m in self.masses.get(ensemble, {}).items()}
+        )
 
     def summary(self) -> str:
         """χ², the degrees of freedom and the p-value, in one line."""
@@ -149,7 +161,9 @@ class FitResult:
 
     def __str__(self) -> str:
         width, errors = max(map(len, self.values)), self.errors
-        lines = [f"{name:{width}}  {with_error(x, errors[name])}" for name, x in self.values.items()]
+        lines = [
+            f"{name:{width}}  {with_error(x, errors[name])}" for name, x in self.values.items()
+        ]
         return "\n".join([self.summary(), *lines])
 
     __repr__ = __str__

@@ -36,7 +36,9 @@ class Samples:
         kind, values = check_kind(kind), np.array(values, dtype=float)
         values = values[:, None] if values.ndim == 1 else values
         if values.ndim != 2 or len(values) < 2:
-            raise InputError(f"the samples have shape {values.shape}; give at least two rows, one per sample.")
+            raise InputError(
+                f"the samples have shape {values.shape}; give at least two rows, one per sample."
+            )
         if (bad := np.argwhere(~np.isfinite(values))).size:
             raise InputError(
                 f"sample {bad[0, 0] + 1} of column {bad[0, 1] + 1} is NaN or infinite; "
@@ -45,7 +47,9 @@ class Samples:
         mean = values.mean(axis=0)
         self.central = mean if central is None else np.array(central, dtype=float).reshape(-1)
         if self.central.shape != mean.shape or not np.isfinite(self.central).all():
-            raise InputError(f"give {len(mean)} finite central values, one for each column of the samples.")
+            raise InputError(
+                f"give {len(mean)} finite central values, one for each column of the samples."
+            )
         if kind == "raw":
             values, kind = mean + (mean - values) / (len(values) - 1), "jackknife"
         self.values, self.kind = values, kind
@@ -88,9 +92,15 @@ class Samples:
     def columns(self, which: Sequence[int] | np.ndarray) -> "Samples":
         """Some of the columns, without any independent set that varies none of them."""
         chosen = self.map(lambda values: values[..., which])
-        varied = [g for g in np.unique(self.group) if np.ptp(chosen.values[self.group == g], axis=0).any()]
+        varied = [
+            g for g in np.unique(self.group) if np.ptp(chosen.values[self.group == g], axis=0).any()
+        ]
         rows = np.isin(self.group, varied) if varied else slice(None)
-        chosen.values, chosen.group, chosen.weights = chosen.values[rows], self.group[rows], self.weights[rows]
+        chosen.values, chosen.group, chosen.weights = (
+            chosen.values[rows],
+            self.group[rows],
+            self.weights[rows],
+        )
         return chosen
 
     @classmethod
@@ -108,5 +118,5 @@ class Samples:
             row, column, count = row + rows, column + columns, int(groups[-1].max()) + 1
         joined.group = np.concatenate(groups)
         joined.weights = np.concatenate([part.weights for part in parts])
-        joined.kind = " and ".join(dict.fromkeys(part.kind for part in parts))
+        joined.kind = " and ".join(dict.fromkeys(part.kind for part in parts if part.kind))
         return joined

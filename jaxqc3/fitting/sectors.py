@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxqc3 import cache
-from jaxqc3.condition.panels import starting_edges
+from jaxqc3.condition.panels import next_edge
 from jaxqc3.condition.projection import Projection
 from jaxqc3.condition.regular import Direct, is_truncated
 from jaxqc3.condition.tables import Table, build_tables
@@ -19,7 +19,6 @@ from jaxqc3.levels.counting import zone_edges
 from jaxqc3.levels.search import Search, Solution, grid
 from jaxqc3.resources import Progress
 from jaxqc3.symmetry.groups import little_group
-
 
 
 @dataclass
@@ -63,7 +62,9 @@ def group_rows(
     for row, label in enumerate(labels):
         if label.sector not in sectors:
             own = {mass_name(name): m for name, m in masses.get(label.ensemble, {}).items()}
-            sectors[label.sector] = FitSector(label, [], model.with_particles(label.particles).with_params(own))
+            sectors[label.sector] = FitSector(
+                label, [], model.with_particles(label.particles).with_params(own)
+            )
         sectors[label.sector].rows.append(row)
     return list(sectors.values())
 
@@ -94,14 +95,18 @@ def _build(sectors: Sequence[FitSector]) -> list[Table]:
 
 
 def tabulate(sectors: Sequence[FitSector], progress: Progress | None) -> None:
-    """Build the tables of frames that lack one. Each e_max rises to the next edge of a panel."""
-    frames = [members for members in by_frame(sectors) if any(s.table is None for s in members)]
+    """Build the tables that are lacking. Each e_max rises to the next edge of a panel."""
+    frames = list(by_frame([sector for sector in sectors if sector.table is None]))
     for done, members in enumerate(frames, start=1):
         first = members[0]
-        edges = starting_edges(first.e_min, max(sector.e_max for sector in members))
         for sector in members:
-            sector.e_max = float(edges[np.searchsorted(edges, sector.e_max - 1e-12)])
-        request = (first.label.L, first.label.frame, first.e_min, [(s.label.irrep, s.e_max) for s in members])
+            sector.e_max = next_edge(sector.e_min, sector.e_max)
+        request = (
+            first.label.L,
+            first.label.frame,
+            first.e_min,
+            [(s.label.irrep, s.e_max) for s in members],
+        )
         tables = cache.tables(first.model, request, functools.partial(_build, members))
         for sector, table in zip(members, tables, strict=True):
             sector.table = table

@@ -13,24 +13,7 @@ from jaxqc3.interactions.window import DEFAULT_DEPTH, threshold, window
 from jaxqc3.levels.free import volumes
 from jaxqc3.levels.spectrum import spectrum
 from jaxqc3.resources import Progress
-from jaxqc3.symmetry.groups import Frame, as_frame, irrep_name
-
-
-def _irreps_by_frame(frames: Sequence[Frame], irrep: str | Iterable[str] | None) -> list[list[str] | None]:
-    """Each frame's share of the irreps named; one that no frame has is refused."""
-    if irrep is None:
-        return [None] * len(frames)
-    shares: list[list[str]] = [[] for _ in frames]
-    for name in [irrep] if isinstance(irrep, str) else irrep:
-        refusals = []
-        for share, frame in zip(shares, frames, strict=True):
-            try:
-                share.append(irrep_name(name, frame))
-            except InputError as error:
-                refusals.append(error)
-        if len(refusals) == len(frames):
-            raise refusals[0]
-    return list(shares)
+from jaxqc3.symmetry.groups import irreps_by_frame
 
 
 def simulate(
@@ -60,8 +43,8 @@ def simulate(
         correlation: that between any two levels of one ensemble, from 0 up to 1.
         samples: how many bootstrap samples to draw for each ensemble; 0 gives the exact covariance.
     """
-    momenta, lengths = list(dict.fromkeys(map(as_frame, frames))), list(dict.fromkeys(volumes(L)))
-    shares, error = _irreps_by_frame(momenta, irrep), positive("error", error)
+    sectors, lengths = irreps_by_frame(frames, irrep), list(dict.fromkeys(volumes(L)))
+    error = positive("error", error)
     if not 0 <= finite("correlation", correlation) < 1:
         raise InputError(f"correlation is {correlation:g}; give a number from 0 up to, not at, 1.")
     rng, samples = np.random.default_rng(whole("seed", seed)), whole("samples", samples)
@@ -73,18 +56,24 @@ def simulate(
     parts = []
     for done, length in enumerate(lengths, start=1):
         labels, truth = [], []
-        for system, (frame, names) in itertools.product(models, zip(momenta, shares, strict=True)):
+        for system, (frame, names) in itertools.product(models, sectors.items()):
             base = threshold(system)
-            found = spectrum(system, length, frame, names, base + min(low, -DEFAULT_DEPTH), base + high) if names != [] else []
+            found = spectrum(
+                system, length, frame, names, base + min(low, -DEFAULT_DEPTH), base + high
+            )
             for name, levels in itertools.groupby(found, key=lambda level: level.irrep):
                 counted = enumerate(level.e_cm for level in levels if level.kind != "unphysical")
                 for index, e_cm in counted:
                     if e_cm >= base + low:
-                        labels.append(Label(system.particles, length, frame, name, index, f"L{length:.10g}"))
+                        labels.append(
+                            Label(system.particles, length, frame, name, index, f"L{length:.10g}")
+                        )
                         truth.append(e_cm)
         if labels:
             covariance = error**2 * (correlation + (1 - correlation) * np.eye(len(labels)))
-            noise = rng.standard_normal((1 + samples, len(labels))) @ np.linalg.cholesky(covariance).T
+            noise = (
+                rng.standard_normal((1 + samples, len(labels))) @ np.linalg.cholesky(covariance).T
+            )
             e_cm = truth + noise[0]
             if samples:
                 parts.append(Data(labels, samples=Samples(e_cm + noise[1:], "bootstrap", e_cm)))
@@ -93,5 +82,7 @@ def simulate(
         if progress:
             progress("volumes", done, len(lengths))
     if not parts:
-        raise InputError("the model has no level in these frames and irreps; raise e_max, or choose others.")
+        raise InputError(
+            "the model has no level in these frames and irreps; raise e_max, or choose others."
+        )
     return Data.combine(parts)

@@ -31,7 +31,9 @@ class Exchange:
         self.slot_b = np.where(is_first, slot_k, slot_j)
         n2 = (spectators.n**2).sum(1)
         d = spectators.d
-        self.n2_b = (d**2).sum(1)[:, None, None] + n2[:, None] - 2 * np.tensordot(d, self.images, (1, 2))
+        self.n2_b = (
+            (d**2).sum(1)[:, None, None] + n2[:, None] - 2 * np.tensordot(d, self.images, (1, 2))
+        )
         by_slot = np.zeros((*self.n2_b.shape, 3), dtype=np.int32)
         p, k = np.indices(is_first.shape)
         by_slot[p, k, :, slot_p] = n2[:, None, None]

@@ -73,7 +73,11 @@ class FrameStructure:
         self._require_memory(dimension)
         self._find_shells()
         ranges = [
-            (box, geometry(self.spectators, box, model.alpha_H), *box.energy(np.array(window), frame))
+            (
+                box,
+                geometry(self.spectators, box, model.alpha_H),
+                *box.energy(np.array(window), frame),
+            )
             for box in boxes
         ]
         self.zeta = ZetaSums(system, self.spectators, self.ells, ranges)
@@ -188,7 +192,9 @@ class FrameInBox:
         structure, box, geo = self.structure, self.box, self.geometry
         p = pair(geo, E[..., None])
         # F̃ = η H (2π/L)^(ℓ+ℓ′) [Σ − PV∫](…) / (16π² L ω_k P₂⁰)
-        factor = structure.eta[structure.channel] * p.H / (8 * np.pi**2 * box.L * geo.norm * p.energy)
+        factor = (
+            structure.eta[structure.channel] * p.H / (8 * np.pi**2 * box.L * geo.norm * p.energy)
+        )
         legs = (1 / box.scale) ** degrees(structure.ells).astype(float)
         F = factor[..., None, None] * legs[:, None] * legs * structure.zeta(E, box, geo, p)
         vertices = exchange = U = probes = None

@@ -103,7 +103,9 @@ def _choose_sizes(sizes: np.ndarray) -> tuple[int, ...]:
     return tuple(sorted(chosen))
 
 
-def _pad(request: Request, shape: np.ndarray, panels: int, first: int, sizes: tuple[int, ...]) -> _Padded:
+def _pad(
+    request: Request, shape: np.ndarray, panels: int, first: int, sizes: tuple[int, ...]
+) -> _Padded:
     table, (n, r, f, terms, o) = request.table, shape
     fixed, edges = table.fixed, table.panels.edges
     own_n, own_r, own_f, _, own_o = _shape(table)
@@ -111,7 +113,9 @@ def _pad(request: Request, shape: np.ndarray, panels: int, first: int, sizes: tu
     W, extra = np.zeros((n + r, f)), np.zeros((o, n + r, r))
     W[place, :own_f], extra[:own_o, place, :own_r] = fixed.W, fixed.extra
     columns = zip(fixed.rows.geometry, _PADDED_ROW, strict=True)
-    rows = Rows(Geometry(*(_grow(x, n, fill) for x, fill in columns)), _grow(fixed.rows.wave, n, -1))
+    rows = Rows(
+        Geometry(*(_grow(x, n, fill) for x, fill in columns)), _grow(fixed.rows.wave, n, -1)
+    )
     above = np.sqrt(edges[-1] ** 2 + fixed.p2) + 10
     free, extra_at = _grow(fixed.free, f, above), _grow(fixed.extra_at, o, above)
     matrix_index, term_index = np.full((n + r, n + r), -1, np.int32), np.full((terms, r, r), -1)
@@ -144,14 +148,17 @@ def pack(requests: Sequence[Request], waves: tuple[Wave, ...]) -> tuple[Batch, S
     flat = [table.reshape(-1, table.shape[-1]) for table in tables]
     firsts = np.cumsum([0, *map(len, flat)])
     panels = max(map(len, tables))
-    padded = [_pad(q, shape, panels, first, sizes) for q, first in zip(requests, firsts, strict=False)]
+    padded = [
+        _pad(q, shape, panels, first, sizes) for q, first in zip(requests, firsts, strict=False)
+    ]
     counts = np.array([len(request.grid) for request in requests])
     batch = Batch(
         jax.tree.map(lambda *leaves: np.stack(leaves), *padded),
         np.concatenate([*flat, np.zeros((entries, flat[0].shape[1]))]),
         np.stack([_grow(request.grid, counts.max(), request.grid[-1]) for request in requests]),
         np.array([(s, i) for s, count in enumerate(counts) for i in range(count)]),
-        (np.cumsum(counts) - counts)[:, None] + np.minimum(np.arange(counts.max()), counts[:, None] - 1),
+        (np.cumsum(counts) - counts)[:, None]
+        + np.minimum(np.arange(counts.max()), counts[:, None] - 1),
         sector,
         np.concatenate([request.indices for request in requests]),
         np.concatenate([request.starts for request in requests]),
@@ -164,10 +171,14 @@ def _pencil(shapes: Shapes, values: Array, constants: tuple[_Padded, Array], e_c
     sector, coefficients = constants
     panel, basis = locate(sector.edges, e_cm)
     # Every read is as long as the largest panel; the indices pick out what belongs to this one.
-    block = jax.lax.dynamic_slice_in_dim(coefficients, sector.first + panel * sector.entries, shapes.entries)
+    block = jax.lax.dynamic_slice_in_dim(
+        coefficients, sector.first + panel * sector.entries, shapes.entries
+    )
     entries = jnp.append(block @ basis, 0.0)
     names = [f"{wave.path}.{key}" for wave in shapes.waves for key in wave.keys]
-    couplings = Couplings(dict(zip(names, values[sector.k2_at], strict=True)), values[sector.kdf_at])
+    couplings = Couplings(
+        dict(zip(names, values[sector.k2_at], strict=True)), values[sector.kdf_at]
+    )
     regular = (entries[sector.matrix_index], entries[sector.term_index])
     return assemble(sector.fixed, regular, shapes.waves, couplings, e_cm)
 

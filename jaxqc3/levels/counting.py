@@ -67,7 +67,11 @@ def zone_edges(fixed: Fixed) -> Array:
 
 
 def assemble(
-    fixed: Fixed, regular: tuple[Array, Array], waves: Sequence[Wave], couplings: Couplings, e_cm: Array
+    fixed: Fixed,
+    regular: tuple[Array, Array],
+    waves: Sequence[Wave],
+    couplings: Couplings,
+    e_cm: Array,
 ) -> Pencil:
     """M from the smooth kinematics at `e_cm` and the interactions."""
     A, terms = regular

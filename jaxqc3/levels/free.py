@@ -76,7 +76,9 @@ def free_levels(
     return levels
 
 
-def lowest_free(model: Model, L: float, frame: Frame, irrep: str, count: int, limit: float) -> np.ndarray:
+def lowest_free(
+    model: Model, L: float, frame: Frame, irrep: str, count: int, limit: float
+) -> np.ndarray:
     """The lowest `count` free e_cm of a sector below `limit`, each as often as it has copies."""
     total = threshold(model) * (1 - 1e-9)
     for e_max in np.linspace(total, limit, 4)[1:] if limit > total else ():

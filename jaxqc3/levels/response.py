@@ -44,7 +44,9 @@ class Response:
 
     def _with(self, values: Params) -> Pencil:
         source = self.source
-        return assemble(source.fixed, self.regular, source.waves, self.model._couplings(values), self.e_cm)
+        return assemble(
+            source.fixed, self.regular, source.waves, self.model._couplings(values), self.e_cm
+        )
 
     def _change(self, stepped: Pencil) -> float:
         return float(self.v @ residual(stepped, self.x).imag) / STEP

@@ -191,7 +191,10 @@ def _find_roots(
         f = function(x, active)
         same = (f < 0) == (f_a[active] < 0)
         c, f_c = np.where(same, a[active], b[active]), np.where(same, f_a[active], f_b[active])
-        other, f_other = np.where(same, b[active], a[active]), np.where(same, f_b[active], f_a[active])
+        other, f_other = (
+            np.where(same, b[active], a[active]),
+            np.where(same, f_b[active], f_a[active]),
+        )
         a[active], f_a[active], b[active], f_b[active] = x, f, other, f_other
         with np.errstate(divide="ignore", invalid="ignore"):
             xi, phi = (x - other) / (c - other), (f - f_other) / (f_c - f_other)
@@ -208,5 +211,9 @@ def separators(solutions: Sequence[Solution]) -> np.ndarray:
     """Energies between neighbouring solutions of opposite sign, which a count must look at."""
     pairs = zip(solutions, solutions[1:], strict=False)
     return np.array(
-        [(a.e_cm + b.e_cm) / 2 for a, b in pairs if (a.kind == "unphysical") != (b.kind == "unphysical")]
+        [
+            (a.e_cm + b.e_cm) / 2
+            for a, b in pairs
+            if (a.kind == "unphysical") != (b.kind == "unphysical")
+        ]
     )

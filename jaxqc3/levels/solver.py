@@ -81,7 +81,9 @@ def _eigenpair(M: Array, index: Array, padding: Padding | None) -> tuple[Array, 
     return _on_rows(pick, padding, False, len(M))
 
 
-def _cheap_eigenpair(M: Array, inner: int, index: Array, padding: Padding | None) -> tuple[Array, Array]:
+def _cheap_eigenpair(
+    M: Array, inner: int, index: Array, padding: Padding | None
+) -> tuple[Array, Array]:
     """A stand-in for `_eigenpair` from the free states alone, at the cost of one linear solve.
 
     Eliminating the `inner` other rows leaves a small matrix. Its eigenvalues pass through zero in
@@ -149,7 +151,9 @@ def solve(
         trusted = inside & ((s.steps < 12) | (s.steps % 2 == 0))
         guarded = jnp.where(top_tried | cheap, (low + high) / 2, high)
         stuck = (~cheap & jnp.isnan(value)) | (s.steps >= _MAX_STEPS)
-        status = jnp.where(found, FOUND, jnp.where(low >= limits.high, MISSING, jnp.where(stuck, STUCK, -1)))
+        status = jnp.where(
+            found, FOUND, jnp.where(low >= limits.high, MISSING, jnp.where(stuck, STUCK, -1))
+        )
         steps = jnp.where(cheap & ~(inside & (jnp.abs(newton - e_cm) > 1e-4)), 0, s.steps + 1)
         root = Root(jnp.where(found | trusted, newton, guarded), x, slope)
         return _State(root, low, high, top_tried, steps, status)
@@ -158,6 +162,8 @@ def solve(
     start, steps = (limits.low + limits.high) / 2, zero
     if hint is not None:
         start, steps = jnp.clip(hint[1], limits.low, limits.high), zero - _CHEAP_STEPS
-    first = _State(Root(start, jnp.zeros(size), start), limits.low, limits.high, zero > 0, steps, zero - 1)
+    first = _State(
+        Root(start, jnp.zeros(size), start), limits.low, limits.high, zero > 0, steps, zero - 1
+    )
     last = jax.lax.while_loop(lambda s: s.status < 0, step, first)
     return last.root, last.status

@@ -20,7 +20,6 @@ from jaxqc3.levels.search import Search, Solution, grid
 from jaxqc3.symmetry.groups import Frame, as_frame, irrep_names, little_group
 
 
-
 @dataclass(frozen=True)
 class Level:
     """One solution of the quantization condition, listed once for all rows of its irrep.
@@ -59,7 +58,11 @@ def find_solutions(sources: Sequence[Direct]) -> list[list[Solution]]:
     model, chunk = structure.model, structure.chunk
     own = model._couplings()
     searches = [Search(source, model._waves, own, chunk) for source in sources]
-    active = [s for s, source in zip(searches, sources, strict=True) if len(source.fixed.W) or source.fixed.free.size]
+    active = [
+        s
+        for s, source in zip(searches, sources, strict=True)
+        if len(source.fixed.W) or source.fixed.free.size
+    ]
     points = grid(*structure.window)
     for part in np.array_split(points, -(-len(points) // max(chunk // 2, 1))):
         for search in active:

@@ -142,3 +142,23 @@ def irrep_names(names: str | Iterable[str] | None, frame: Frame) -> tuple[str, .
         return irreps(frame)
     names = [names] if isinstance(names, str) else names
     return tuple(dict.fromkeys(irrep_name(name, frame) for name in names))
+
+
+def irreps_by_frame(
+    frames: Iterable[Iterable[int]], names: str | Iterable[str] | None
+) -> dict[Frame, tuple[str, ...]]:
+    """Each frame's share of the irreps named. An irrep that none of them has is refused."""
+    momenta = list(dict.fromkeys(map(as_frame, frames)))
+    if names is None:
+        return {frame: irreps(frame) for frame in momenta}
+    shares: dict[Frame, list[str]] = {frame: [] for frame in momenta}
+    for name in [names] if isinstance(names, str) else names:
+        refusals = []
+        for frame, share in shares.items():
+            try:
+                share.append(irrep_name(name, frame))
+            except InputError as error:
+                refusals.append(error)
+        if refusals and len(refusals) == len(momenta):
+            raise refusals[0]
+    return {frame: irrep_names(share, frame) for frame, share in shares.items() if share}

@@ -1,0 +1,7 @@
+"""`python -m jaxqc3`."""
+
+import sys
+
+from jaxqc3.cli import main
+
+sys.exit(main())

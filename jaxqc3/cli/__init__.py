@@ -1,0 +1,39 @@
+"""The command line. Nothing heavy is imported until the arguments are understood."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from jaxqc3.cli.arguments import parse
+from jaxqc3.errors import InputError, SolveError, ValidityWarning
+
+BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    options = parse(sys.argv[1:] if argv is None else argv)
+    from jaxqc3.cli import commands
+    from jaxqc3.cli.terminal import Terminal
+
+    with Terminal(options.quiet) as terminal, warnings.catch_warnings():
+        warnings.simplefilter("always", ValidityWarning)
+        warnings.showwarning = lambda message, *_, **__: terminal.warning(str(message))
+        try:
+            return int(getattr(commands, options.command)(options, terminal))
+        except InputError as error:
+            return terminal.error(str(error), BAD_INPUT)
+        except SolveError as error:
+            return terminal.error(str(error), FAILED)
+        except MemoryError:
+            return terminal.error("out of memory; lower L, e_max or the number of points.", FAILED)
+        except KeyboardInterrupt:
+            return terminal.error("interrupted.", INTERRUPTED)
+        except BrokenPipeError:  # the reader, such as `head`, has seen enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 0
+        except OSError as error:
+            return terminal.error(
+                f"{error}; check the path, its permissions and the free space.", BAD_INPUT
+            )

@@ -1,0 +1,146 @@
+"""The commands' arguments."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from jaxqc3 import __version__
+
+MAX_VOLUMES = 10_000
+
+
+def _lengths(text: str) -> list[float]:
+    try:
+        if ":" not in text:
+            return [float(part) for part in text.split(",")]
+        first, last, number = text.split(":")
+        low, high, count = float(first), float(last), int(number)
+        if 2 <= count <= MAX_VOLUMES:
+            return [round(low + (high - low) * i / (count - 1), 12) for i in range(count)]
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(
+        f"{text!r} is no box length; give 5, a list 4,5,6, or a sweep 4:6:21 of 2 to {MAX_VOLUMES} points"
+    )
+
+
+def _common(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print only JSON on standard output")
+    add("--plot", type=Path, metavar="FILE", help="draw the result (.png, .pdf or .svg)")
+    add("--quiet", action="store_true", help="show no progress")
+    add = parser.add_argument_group("cache of tables and compiled programs").add_argument
+    add("--cache-dir", type=Path, metavar="DIR", help="where it is (or set JAXQC3_CACHE_DIR)")
+    add("--no-cache", action="store_true", help="switch it off (or set JAXQC3_NO_CACHE=1)")
+
+
+def _sectors(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", type=Path, metavar="MODEL", help="a model file")
+    add(
+        "--L",
+        type=_lengths,
+        action="extend",
+        required=True,
+        help="mL: 5, a list 4,5,6, or a sweep 4:6:21",
+    )
+    add(
+        "--frame",
+        action="append",
+        metavar="X,Y,Z",
+        help="total momentum in units of 2pi/L; repeatable (default 0,0,0)",
+    )
+    add("--irrep", action="append", help="an irrep, such as A1u; repeatable (default: all)")
+    add("--e-min", type=float, metavar="X", help="the lowest e_cm (default: 0.1 below threshold)")
+    add(
+        "--e-max",
+        type=float,
+        metavar="Y",
+        help="the highest e_cm (default: the inelastic threshold)",
+    )
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """The options of one command; bad ones end the process with status 2."""
+    parser = argparse.ArgumentParser(
+        prog="jaxqc3",
+        description="Finite-volume levels of two and three particles, and fits to them.",
+    )
+    parser.add_argument("--version", action="version", version=f"jaxqc3 {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    parsers = {
+        name: commands.add_parser(
+            name, help=text, description=f"{text[0].upper()}{text[1:]}.", allow_abbrev=False
+        )
+        for name, text in {
+            "spectrum": "every solution in a window, marked physical, unphysical or free",
+            "scan": "the eigenvalues of F3^-1 + Kdf and their slopes on a grid",
+            "free": "the noninteracting levels and their irreps",
+            "simulate": "a levels file of synthetic data, from a seed",
+            "fit": "parameters, errors, chi-squared and pulls, from a fit file",
+        }.items()
+    }
+    for name in ("spectrum", "scan", "free", "simulate"):
+        _sectors(parsers[name])
+    parsers["spectrum"].add_argument(
+        "--sensitivity", action="store_true", help="also give de_cm/dparameter"
+    )
+    parsers["scan"].add_argument(
+        "--points", type=int, default=1000, help="energies in the grid (default 1000)"
+    )
+
+    add = parsers["simulate"].add_argument
+    add("--seed", type=int, default=0, help="of the noise (default 0)")
+    add("--error", type=float, default=1e-3, help="the standard error of each e_cm (default 0.001)")
+    add(
+        "--particles",
+        action="append",
+        metavar="NAMES",
+        help="a system, such as 'pi pi'; repeatable (default: the model's)",
+    )
+    add(
+        "--output",
+        type=Path,
+        metavar="FILE",
+        help="write the levels file here, not to standard output",
+    )
+
+    add = parsers["fit"].add_argument
+    add("fit", type=Path, metavar="FIT", help="a fit file")
+    add(
+        "--levels",
+        type=Path,
+        metavar="FILE",
+        help="read this levels file in place of the one it names",
+    )
+    add(
+        "--optimizer",
+        choices=("lm", "lbfgs"),
+        help="Levenberg-Marquardt (default) or optax's L-BFGS",
+    )
+    add("--max-steps", type=int, metavar="N", help="give up after so many steps (default 500)")
+    add("--resample", action="store_true", help="also refit every sample")
+    add(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="run refits and model variations on this Dask cluster",
+    )
+    add("--output", type=Path, metavar="DIR", help="write JSON, CSV, LaTeX and plots here")
+    for name in ("simulate", "fit"):
+        parsers[name].add_argument(
+            "--overwrite", action="store_true", help="replace an earlier output"
+        )
+    for command in parsers.values():
+        _common(command)
+
+    # argparse takes -1,1,1 for an option, unless it is attached to its own.
+    words: list[str] = []
+    for word in argv:
+        attach = (
+            words
+            and words[-1] in ("--frame", "--L", "--e-min", "--e-max")
+            and re.match(r"-[\d.]", word)
+        )
+        words.append(f"{words.pop()}={word}" if attach else word)
+    return parser.parse_args(words)

@@ -1,0 +1,159 @@
+"""A fit's result as versioned JSON, which loads back whole."""
+
+import json
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxqc3.errors import InputError
+from jaxqc3.files.text import MAX_SAMPLE_BYTES, Inputs, check_nesting, check_version, located
+from jaxqc3.fitting.data import Label
+from jaxqc3.fitting.result import FitResult, FittedLevel, Resampling
+from jaxqc3.interactions.model import Model
+
+FORMAT = "jaxqc3 fit result"
+FORMAT_VERSION = 1
+RESULT_FILE = "result.json"
+
+
+def plain(value: Any) -> Any:
+    """`value` in JSON's own types. JSON has no NaN or infinity, so they become null."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: plain(x) for key, x in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(x) for x in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def label_entry(label: Label) -> dict[str, Any]:
+    """A label's JSON keys."""
+    return {
+        key: getattr(label, key)
+        for key in ("ensemble", "particles", "L", "frame", "irrep", "index")
+    }
+
+
+def _model_entry(model: Model | None) -> dict[str, Any] | None:
+    if model is None or model._own_terms or not all(isinstance(w.form, str) for w in model._waves):
+        return None
+    return model.to_dict() | {"unit": model._unit}
+
+
+def to_json(result: FitResult) -> dict[str, Any]:
+    """The content of `result.json`, and of `jaxqc3 fit --json`."""
+    refits, errors = result.resampling, result.errors
+    parameters: dict[str, Any] = {
+        name: {"value": x, "error": errors[name]} for name, x in result.values.items()
+    }
+    for name, error in (refits.errors if refits else {}).items():
+        parameters[name]["resampled_error"] = error
+    return plain(
+        {
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
+            **{key: getattr(result, key) for key in ("converged", "chi2", "dof", "p_value", "aic")},
+            "parameters": parameters,
+            "names": list(result.values),
+            "covariance": result.covariance,
+            "correlation": result.correlation,
+            "undetermined": result.undetermined,
+            "priors": result.priors,
+            "levels": [
+                label_entry(level.label)
+                | {key: getattr(level, key) for key in ("e_cm", "error", "model", "pull", "free")}
+                for level in result.levels
+            ],
+            "resampling": refits
+            and {key: getattr(refits, key) for key in ("kind", "failed", "covariance", "values")},
+            **{
+                key: getattr(result, key)
+                for key in ("warnings", "optimizer", "steps", "provenance")
+            },
+            "model": _model_entry(result.model),
+            "masses": dict(result.masses),
+        }
+    )
+
+
+def _covariance(entry: Any, size: int) -> np.ndarray:
+    matrix = np.array(entry, dtype=float).reshape(size, size)
+    lost = np.isnan(np.diag(matrix))
+    matrix[lost, lost] = np.inf
+    return matrix
+
+
+def _model(entry: dict[str, Any] | None) -> Model | None:
+    if entry is None:
+        return None
+    model = Model(**{key: value for key, value in entry.items() if key != "unit"})
+    model._unit = entry["unit"]
+    return model.with_params(
+        {f"species.{name}.mass": x["mass"] / entry["unit"] for name, x in entry["species"].items()}
+    )
+
+
+def from_json(content: dict[str, Any]) -> FitResult:
+    """The inverse of `to_json`."""
+    names, stored = tuple(content["names"]), content["resampling"]
+    refits = stored and Resampling(
+        stored["kind"],
+        names,
+        np.array(stored["values"], dtype=float).reshape(-1, len(names)),
+        _covariance(stored["covariance"], len(names)),
+    )
+    levels = tuple(
+        FittedLevel(
+            Label(
+                *(level[key] for key in ("particles", "L", "frame", "irrep", "index", "ensemble"))
+            ),
+            *(level[key] for key in ("e_cm", "error", "model", "free")),
+        )
+        for level in content["levels"]
+    )
+    return FitResult(
+        values={name: float(content["parameters"][name]["value"]) for name in names},
+        covariance=_covariance(content["covariance"], len(names)),
+        levels=levels,
+        priors={name: (centre, width) for name, (centre, width) in content["priors"].items()},
+        warnings=tuple(content["warnings"]),
+        model=_model(content["model"]),
+        resampling=refits,
+        **{
+            key: content[key]
+            for key in (
+                "converged",
+                "chi2",
+                "dof",
+                "undetermined",
+                "optimizer",
+                "steps",
+                "masses",
+                "provenance",
+            )
+        },
+    )
+
+
+def load_result(path: str | Path) -> FitResult:
+    """A result that `save_result` or `jaxqc3 fit --output` wrote: its folder, or its JSON file."""
+    path = Path(path) / RESULT_FILE if Path(path).is_dir() else Path(path)
+    text = Inputs().text(path, MAX_SAMPLE_BYTES)
+    with located(path):
+        check_nesting(re.sub(r'"(?:[^"\\]|\\.)*+"', "", text))
+        try:
+            content = json.loads(text)
+            if not isinstance(content, dict) or content.get("format") != FORMAT:
+                raise InputError("it is not a result of jaxqc3; give the result.json of a fit.")
+            check_version(content["format_version"], FORMAT_VERSION)
+            return from_json(content)
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise InputError(
+                f"it is damaged ({type(error).__name__}: {error}); restore it, or run the fit again."
+            ) from None
