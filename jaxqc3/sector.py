@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqc3.arrays import Array, is_traced
-from jaxqc3.condition.eigenvalues import eigenvalues, inverse_condition
+from jaxqc3.condition.eigenvalues import eigenvalues
+from jaxqc3.condition.inverse import inverse_condition
 from jaxqc3.condition.projection import Projection
 from jaxqc3.condition.regular import Direct, Fixed, is_truncated
 from jaxqc3.condition.rows import check_k2, has_k2_pole, k2_inverse, pv_shift
@@ -145,6 +146,10 @@ class Sector:
     def H(self, e_cm: Array, L: Array = None, params: Params | None = None) -> Array:
         """The cutoff function of each row's spectator; 0 where it is closed."""
         return self._call(_cutoff, e_cm, L, params)
+
+    def q2(self, e_cm: Array, L: Array = None, params: Params | None = None) -> Array:
+        """q*² of each row's pair; 0 where its spectator is closed."""
+        return self._call(_q2, e_cm, L, params)
 
     def F(self, e_cm: Array, L: Array = None, params: Params | None = None) -> Array:
         """F̃, the sum-integral difference of each pair."""
@@ -318,6 +323,10 @@ def _evaluate(
 
 def _cutoff(at: _Point) -> Array:
     return at.pair.H
+
+
+def _q2(at: _Point) -> Array:
+    return at.pair.q2 * at.pair.open
 
 
 def _f(at: _Point) -> Array:

@@ -1,48 +1,15 @@
-"""F₃, and the eigenvalues λ of F₃⁻¹ + K_df, in JAX.
+"""The eigenvalues λ of F₃⁻¹ + K_df, in JAX.
 
 F₃⁻¹ grows without bound as a spectator closes, which would drown the small eigenvalues that
-matter. So λ is taken from the inverse matrix, in which a closed spectator is a row of zeros.
+matter. So λ is taken from the inverse matrix.
 """
 
-from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 
 from jaxqc3.arrays import Array
 from jaxqc3.condition.regular import UNIT
-from jaxqc3.condition.rows import Rows, k2_inverse
-from jaxqc3.interactions.k2 import Wave
-from jaxqc3.interactions.model import Couplings
-from jaxqc3.kinematics.pairs import pair
-
-
-def inverse_condition(
-    raw: tuple[Array, Array, Array],
-    rows: Rows,
-    waves: Sequence[Wave],
-    couplings: Couplings,
-    E: Array,
-    volume: Array | None,
-) -> Array:
-    """(F₃⁻¹ + K_df)⁻¹ = (F̃/3 − BᵀM⁻¹B)/L³, with B = (F̃, UᵀF̃/3). At K_df = 0 it is F₃.
-
-    For two particles, which have no `volume`, it is (F̃⁻¹ + K₂)⁻¹ = F̃ − F̃M⁻¹F̃.
-    """
-    F, A, terms = raw
-    n = len(F)
-    top, bottom = k2_inverse(rows, pair(rows.geometry, E), waves, couplings.params)
-    size = jnp.sqrt((top / UNIT) ** 2 + bottom**2)
-    C = couplings.combine(terms) / (1.0 if volume is None else volume)
-
-    def times_q(matrix: Array) -> Array:
-        return jnp.concatenate([(bottom / size)[:, None] * matrix[:n], C @ matrix[n:]])
-
-    B = jnp.concatenate([F, A[n:, :n] / 3])
-    P = jnp.diag(jnp.concatenate([top / size, jnp.ones(len(C))]))
-    scattered = B.T @ jnp.linalg.solve(P + times_q(A), times_q(B))
-    result = F - scattered if volume is None else (F / 3 - scattered) / volume
-    return (result + result.T) / 2
 
 
 @jax.custom_jvp

@@ -10,7 +10,8 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxqc3.arrays import Array
-from jaxqc3.condition.eigenvalues import eigenvalues, inverse_condition
+from jaxqc3.condition.eigenvalues import eigenvalues
+from jaxqc3.condition.inverse import inverse_condition
 from jaxqc3.condition.panels import NODES
 from jaxqc3.condition.projection import Projection
 from jaxqc3.condition.regular import Direct, total_energy

@@ -189,7 +189,8 @@ def solve_batch(shapes: Shapes, batch: Batch, values: Array) -> tuple[Array, Arr
     build, frozen = functools.partial(_pencil, shapes), jax.lax.stop_gradient(values)
 
     def take(s: Array) -> tuple[tuple[_Padded, Array], solver.Padding]:
-        sector = jax.tree.map(lambda leaf: leaf[s], batch.sectors)
+        at = s.astype(jnp.uint32)  # an unsigned index needs no wrapping, which is slow to trace
+        sector = jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, at, keepdims=False), batch.sectors)
         padding = solver.Padding(shapes.sizes, sector.choice, sector.order, sector.inner_order)
         return (sector, batch.coefficients), padding
 

@@ -11,6 +11,7 @@ from jaxqc3.levels.counting import Pencil, null_vector, residual, symmetric, tim
 
 FOUND, MISSING, STUCK = 0, 1, 2
 _CHEAP_STEPS = 5
+_CHEAP_ENOUGH = 4e-4  # after a step this small, one exact step usually ends the solve
 _MAX_STEPS = 120
 
 
@@ -154,7 +155,7 @@ def solve(
         status = jnp.where(
             found, FOUND, jnp.where(low >= limits.high, MISSING, jnp.where(stuck, STUCK, -1))
         )
-        steps = jnp.where(cheap & ~(inside & (jnp.abs(newton - e_cm) > 1e-4)), 0, s.steps + 1)
+        steps = jnp.where(cheap & ~(inside & (jnp.abs(newton - e_cm) > _CHEAP_ENOUGH)), 0, s.steps + 1)
         root = Root(jnp.where(found | trusted, newton, guarded), x, slope)
         return _State(root, low, high, top_tried, steps, status)
 

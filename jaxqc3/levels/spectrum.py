@@ -9,7 +9,6 @@ from jaxqc3.condition.projection import Projection
 from jaxqc3.condition.regular import Direct, is_truncated
 from jaxqc3.condition.rows import check_k2
 from jaxqc3.errors import warn
-from jaxqc3.resources import Progress
 from jaxqc3.interactions.kdf import LEADING
 from jaxqc3.interactions.model import Model, mass_name
 from jaxqc3.interactions.window import warn_if_invalid, window
@@ -17,6 +16,7 @@ from jaxqc3.kinematics.frame import FrameInBox, FrameStructure
 from jaxqc3.levels.free import volumes
 from jaxqc3.levels.response import responses
 from jaxqc3.levels.search import Search, Solution, grid
+from jaxqc3.resources import Progress
 from jaxqc3.symmetry.groups import Frame, as_frame, irrep_names, little_group
 
 

@@ -1,0 +1,152 @@
+"""The work that is timed. Each case takes the options and prints its lines."""
+
+import functools
+import json
+import re
+import sys
+import tempfile
+from pathlib import Path
+
+import jax
+import numpy as np
+from measure import JAXQC3, agree, command, median, once, report, skipped
+
+import jaxqc3
+
+HERE = Path(__file__).resolve().parent
+MODELS = HERE / "models"
+
+
+def model(name):
+    return jaxqc3.load_model(MODELS / f"{name}.toml")
+
+
+def each_energy(sector, energies):
+    """Seconds for one energy on the direct path: one call from Python each, result awaited."""
+    evaluate, params = jax.jit(sector.eigenvalues), sector.model.params
+    return median(lambda: [evaluate(e, 5.0, params).block_until_ready() for e in energies]) / len(energies)
+
+
+@functools.cache
+def standard_levels(checkout, python):
+    """QC3_release's solution_ID.py, whole: its time as a peer, and its three levels."""
+    if checkout is None:
+        return skipped("QC3_release", "--qc3"), None
+    run = command([python, "solution_ID.py"], cwd=checkout)
+    return ("QC3_release", run.seconds), [float(x) for x in re.findall(r"Ecm_sol: ([\d.]+)", run.output)]
+
+
+def energies(options):
+    """One energy, and a scan, beside ampyl."""
+    scalars, grid = model("scalars"), np.linspace(3.01, 4.99, 100).tolist()
+    sector, peer = jaxqc3.Sector(scalars, 5.0, irrep="A1g"), None
+    if options.ampyl:
+        work = {"L": 5.0, "a": scalars.params["k2.phi-phi.s.a"], "energies": grid}
+        theirs = command([options.peer_python, HERE / "peers/time_ampyl.py", options.ampyl], work).json
+        peer = ("ampyl", theirs["seconds"])
+    else:
+        skipped("ampyl", "--ampyl")
+    report("one energy, direct, s wave, mL = 5", each_energy(sector, grid), peer)
+    scan = functools.partial(jaxqc3.scan, scalars, 5.0, irrep="A1g", e_min=3.0, points=100_000)
+    whole = peer and (peer[0], 1e5 * peer[1])
+    report("scan of 100,000 energies, tables and compilation included", once(scan)[0], whole)
+    report("scan of 100,000 energies, tables included", median(scan, 3), whole)
+    if peer:
+        largest = np.array([max(values, key=abs) for values in theirs["eigenvalues"]]) / 5.0**3
+        table = jaxqc3.scan(scalars, 5.0, irrep="A1g", e_min=grid[0], e_max=grid[-1], points=len(grid))
+        for path, found in (("direct", [sector.eigenvalues(e) for e in grid]), ("scan", table.eigenvalues)):
+            ours = np.array([1 / min(values, key=abs) for values in np.asarray(found)])
+            agree(f"largest eigenvalue of F3, {path} (relative)", np.abs(ours / largest - 1).max(), 1e-3)
+
+
+def levels(options):
+    """The three levels of solution_ID.py."""
+    peer, theirs = standard_levels(options.qc3, options.peer_python)
+    run = command([*JAXQC3, "spectrum", MODELS / "pions.toml", "--L", 5, "--json", "--no-cache"])
+    report("three levels, whole command from cold", run.seconds, peer)
+    pions = model("pions")
+    sectors = [jaxqc3.Sector(pions, 5.0, irrep=name) for name in ("A1u", "Eu")]
+    solve = jax.jit(lambda params: [sector.levels(params=params) for sector in sectors])
+    rng = np.random.default_rng(0)
+    sets = [{name: x * rng.uniform(0.8, 1.2) for name, x in pions.params.items()} for _ in range(100)]
+    report("three levels for new parameters, warm", median(lambda: [jax.block_until_ready(solve(p)) for p in sets]) / len(sets), peer)
+    for path, ours in (("command", [x["e_cm"] for x in run.json["levels"]]), ("warm", np.concatenate(solve(pions.params)))):
+        if theirs:
+            agree(f"levels, {path}", np.abs(np.subtract(ours, theirs)).max(), 1e-6)
+
+
+def mixed(options):
+    """One evaluation of QC3_release's 2+1 example."""
+    sector, grid, peer = jaxqc3.Sector(model("KKpi"), 5.0, irrep="A1u", e_max=3.8), [2.7, 3.1, 3.4, 3.7], None
+    if options.qc3:
+        theirs = command([options.peer_python, HERE / "peers/time_qc3.py"], {"energies": grid}, options.qc3).json
+        peer = ("QC3_release", theirs["seconds"])
+    else:
+        skipped("QC3_release", "--qc3")
+    report("one energy of K K pi, direct, s and p waves", each_energy(sector, grid * 25), peer)
+    if peer:
+        ours = [min(np.asarray(sector.eigenvalues(e)), key=abs) for e in grid]
+        agree("smallest eigenvalue (relative)", np.abs(np.divide(ours, theirs["smallest"]) - 1).max(), 1e-4)
+
+
+def fit(options):
+    """The fit of ETMC's 49 levels."""
+    if options.etmc is None:
+        return skipped("the ETMC fit", "--etmc")
+    peer, _ = standard_levels(options.qc3, options.peer_python)
+    path = HERE.parent / "fitting/etmc/fit.toml"
+    with tempfile.TemporaryDirectory() as cache:
+        for state in ("from cold", "caches warm"):
+            run = command([*JAXQC3, "fit", path, "--levels", options.etmc, "--json", "--cache-dir", cache])
+            report(f"ETMC fit, whole command, {state}", run.seconds, peer, f"{run.gigabytes:.2f} GB")
+            agree("chi2 and 35.647", abs(run.json["chi2"] - 35.647), 2e-3)
+
+    read = jaxqc3.load_fit(path, levels=options.etmc)
+    data, rng = read.data, np.random.default_rng(0)
+    noise = rng.standard_normal((500, len(data)))
+    samples = jaxqc3.Samples(data.e_cm + data.errors * noise, "bootstrap", data.e_cm)
+    problem = jaxqc3.Fit(read.model, jaxqc3.Data(data.labels, samples=samples), read.names)
+    result = problem.run()
+    theta = np.array([list(result.values.values())])
+    sizes = [sum(s.kinematics.fixed.W.shape) for s in problem._predictor.sectors for _ in s.rows]
+    matrices = [rng.standard_normal((n, n)) for n in sizes]
+    pairs = [
+        (median(lambda: problem._linearise(theta), 21), median(lambda: [np.linalg.eigh(m) for m in matrices], 21))
+        for _ in range(5)
+    ]
+    ours, limit = np.median(pairs, axis=0)
+    report("ETMC chi2 and Jacobian, warm", ours, note=f"{ours / limit:.1f}x one eigh per level ({limit * 1e3:.3g} ms)")
+    seconds, refits = once(lambda: problem.resample(result).resampling)
+    report("500 refits of the ETMC problem", seconds, note=f"{len(refits.failed)} failed")
+    return None
+
+
+def volumes(options):
+    """The d-wave trimer as the box grows."""
+    for L in (15, 25, 37.5, 50, 60):
+        window = ["--irrep", "A1g", "--e-min", 2.8, "--e-max", 2.95]
+        run = command([*JAXQC3, "spectrum", MODELS / "trimer.toml", "--L", L, *window, "--json"])
+        [level] = run.json["levels"]
+        report(f"trimer at mL = {L}, whole command", run.seconds, note=f"{run.gigabytes:.2f} GB, e_cm = {level['e_cm']:.6f}")
+
+
+_SCAN = """
+import json, sys, time, jaxqc3
+scan = lambda n: jaxqc3.scan(jaxqc3.load_model(sys.argv[1]), float(sys.argv[2]), irrep="A1g", e_min=3.0, points=n)
+scan(10_000)
+start = time.perf_counter()
+found = scan(int(sys.argv[3]))
+print(json.dumps([time.perf_counter() - start, 2 * found.slopes.nbytes + found.e_cm.nbytes, found.slopes.shape[1]]))
+"""
+
+
+def scaling(options):
+    """Time and memory of scans against their points, and against L."""
+    for L, points in ((5, 10**5), (5, 3 * 10**5), (5, 10**6), (7, 10**5), (10, 10**5), (13, 10**5)):
+        run = command([sys.executable, "-c", _SCAN, MODELS / "scalars.toml", L, points])
+        seconds, size, rows = json.loads(run.output)
+        note = f"{seconds / points * 1e6:.1f} us a point, {run.gigabytes - size / 1e9:.2f} GB beside the result"
+        report(f"scan of {points:,} energies at mL = {L} ({rows} rows)", seconds, note=note)
+
+
+CASES = {case.__name__: case for case in (energies, levels, mixed, fit, volumes, scaling)}
