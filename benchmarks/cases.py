@@ -85,7 +85,13 @@ def mixed(options):
         skipped("QC3_release", "--qc3")
     report("one energy of K K pi, direct, s and p waves", each_energy(sector, grid * 25), peer)
     if peer:
-        ours = [min(np.asarray(sector.eigenvalues(e)), key=abs) for e in grid]
+        # The peer's rows of a pion spectator are smaller by √2, which moves no level.
+        scale = np.array([0.5**0.5 if wave == "K-K.s" else 1.0 for wave, _, _ in sector.rows])
+        ours = []
+        for e in grid:
+            rows = np.asarray(sector.H(e)) > 1e-6
+            matrix = (scale[:, None] * np.asarray(sector.condition(e)) * scale)[np.ix_(rows, rows)]
+            ours.append(min(np.linalg.eigvalsh(matrix), key=abs))
         agree("smallest eigenvalue (relative)", np.abs(np.divide(ours, theirs["smallest"]) - 1).max(), 1e-4)
 
 

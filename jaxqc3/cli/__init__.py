@@ -14,8 +14,6 @@ BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
     options = parse(sys.argv[1:] if argv is None else argv)
-    if options.command == "fit":  # its matrices are small, and BLAS threads only get in the way
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from jaxqc3.cli import commands
     from jaxqc3.cli.terminal import Terminal
 

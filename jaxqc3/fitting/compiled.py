@@ -6,12 +6,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from jaxqc3.arrays import Array
 from jaxqc3.levels.batch import Batch, Shapes, solve_batch
 from jaxqc3.levels.solver import FOUND
 
 CHUNK = 32
+_THREADED_SIZE = 250
 
 
 class Constants(NamedTuple):
@@ -73,16 +75,24 @@ def _linearise(
     )
 
 
+@functools.cache
+def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (JAX runs SciPy's LAPACK, which must be loaded to be seen)
+
+    return ThreadpoolController()
+
+
 def linearise(
     shapes: Shapes, thetas: np.ndarray, constants: Constants
 ) -> tuple[np.ndarray, np.ndarray]:
     """The levels (count, n) and their Jacobians (count, n, p); one program serves any count."""
     parts = []
-    for start in range(0, len(thetas), CHUNK):
-        chunk = thetas[start : start + CHUNK]
-        padded = np.pad(chunk, ((0, CHUNK - len(chunk)), (0, 0)))
-        parts.append(
-            [np.asarray(x)[: len(chunk)] for x in _linearise(shapes, padded, len(chunk), constants)]
-        )
+    # On small matrices BLAS threads gain nothing, and while they wait they slow XLA's own.
+    with _blas().limit(limits=1 if max(shapes.sizes) < _THREADED_SIZE else None):
+        for start in range(0, len(thetas), CHUNK):
+            chunk = thetas[start : start + CHUNK]
+            padded = np.pad(chunk, ((0, CHUNK - len(chunk)), (0, 0)))
+            found = _linearise(shapes, padded, len(chunk), constants)
+            parts.append([np.asarray(x)[: len(chunk)] for x in found])
     e_cm, jacobian = (np.concatenate(part) for part in zip(*parts, strict=True))
     return e_cm, jacobian

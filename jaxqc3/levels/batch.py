@@ -88,6 +88,16 @@ def _grow(values: np.ndarray, size: int, filler: float) -> np.ndarray:
     return np.concatenate([values, np.full(size - len(values), filler, dtype=values.dtype)])
 
 
+def _rows_used(table: Table, shape: np.ndarray) -> np.ndarray:
+    """Which rows of the padded matrix must be factorised.
+
+    The rows of C are turned to its eigenbasis, padding and all, so they count all or none.
+    """
+    own_n, own_r, own_f = _shape(table)[:3]
+    n, r, f = shape[:3]
+    return np.concatenate([np.arange(n) < own_n, np.full(r, own_r > 0), np.arange(f) < own_f])
+
+
 def _choose_sizes(sizes: np.ndarray) -> tuple[int, ...]:
     """A few sizes that hold matrices of these `sizes` at the least cost."""
 
@@ -121,7 +131,7 @@ def _pad(
     matrix_index, term_index = np.full((n + r, n + r), -1, np.int32), np.full((terms, r, r), -1)
     matrix_index[np.ix_(place, place)] = packed_index(len(place))
     term_index[tuple(map(slice, table.term_index.shape))] = table.term_index
-    used = np.isin(np.arange(n + r + f), [*place, *range(n + r, n + r + own_f)])
+    used = _rows_used(table, shape)
     return _Padded(
         Fixed(rows, fixed.p2, fixed.volume, W, free, extra, extra_at),
         _grow(edges, panels + 1, edges[-1]),
@@ -142,7 +152,7 @@ def pack(requests: Sequence[Request], waves: tuple[Wave, ...]) -> tuple[Batch, S
     shapes = np.array([_shape(request.table) for request in requests])
     shape = np.maximum(shapes.max(axis=0), (1, 0, 1, 0, 0))
     sector = np.concatenate([np.full(len(q.indices), s) for s, q in enumerate(requests)])
-    sizes = _choose_sizes(np.maximum(shapes[sector, :3].sum(axis=1), 1))
+    sizes = _choose_sizes(np.array([max(_rows_used(q.table, shape).sum(), 1) for q in requests])[sector])
     tables = [request.table.panels.coefficients for request in requests]
     entries = max(1, *(table.shape[1] for table in tables))
     flat = [table.reshape(-1, table.shape[-1]) for table in tables]

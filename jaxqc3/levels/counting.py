@@ -140,7 +140,12 @@ def times_q(m: Pencil, x: Array) -> Array:
     return _join(m, m.Q * on_k2, matvec(m.C, on_kdf), on_free)
 
 
+def times_p(m: Pencil, x: Array) -> Array:
+    """Px, which is −Av at a level."""
+    on_k2, on_kdf, _ = _split(m, x)
+    return _join(m, m.P * on_k2, on_kdf, 0.0)
+
+
 def residual(m: Pencil, x: Array) -> Array:
     """(P + AQ)x. A level moves by dE/dθ = −v·∂_θ residual / v·∂_E residual."""
-    on_k2, on_kdf, _ = _split(m, x)
-    return _join(m, m.P * on_k2, on_kdf, 0.0) + matvec(m.A, times_q(m, x))
+    return times_p(m, x) + matvec(m.A, times_q(m, x))

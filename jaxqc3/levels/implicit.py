@@ -13,11 +13,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxqc3.arrays import Array
-from jaxqc3.levels.counting import Pencil, residual, times_q
+from jaxqc3.levels.counting import Pencil, residual, times_p, times_q
 from jaxqc3.levels.solver import Root
 
 Builder = Callable[[Any, Any, Array], Pencil]
-"""(parameters, constants, e_cm) to M. It must not close over traced values."""
+"""(parameters, constants, e_cm) to M. It must not close over traced values. The constants are
+the tables that fix A, or None if A depends on the parameters."""
 
 _with_rule = functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 
@@ -40,16 +41,21 @@ def _rate(build: Builder, root: Root, parameters: Any, constants: Any) -> Array:
 
 @level.defjvp
 def _level_jvp(build: Builder, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """dE = −v·(∂_θ residual)/(v·∂_E residual)."""
+    """dE = −v·(∂_θ residual)/(v·∂_E residual).
+
+    Since Av = −Px, the numerator is v·∂P x − Px·∂Q x + v·∂A v. So A is not even built when
+    it comes from a table.
+    """
     _, parameters, constants = primals
     e_cm, x = level(build, *primals), _vector(build, *primals)
 
-    def equation(parameters: Any) -> tuple[Array, Array]:
+    def parts(parameters: Any) -> tuple[Array, Array, Array]:
         m = build(parameters, constants, e_cm)
-        return residual(m, x), times_q(m, x)
+        return times_p(m, x), times_q(m, x), m.A
 
-    _, push, v = jax.jvp(equation, (parameters,), (tangents[1],), has_aux=True)
-    return e_cm, -(v @ push) / _rate(build, *primals)
+    (u, v, _), (du, dv, dA) = jax.jvp(parts, (parameters,), (tangents[1],))
+    push = v @ du - u @ dv + (v @ dA @ v if constants is None else 0.0)
+    return e_cm, -push / _rate(build, *primals)
 
 
 @_vector.defjvp
