@@ -24,7 +24,9 @@ def model(name):
 def each_energy(sector, energies):
     """Seconds for one energy on the direct path: one call from Python each, result awaited."""
     evaluate, params = jax.jit(sector.eigenvalues), sector.model.params
-    return median(lambda: [evaluate(e, 5.0, params).block_until_ready() for e in energies]) / len(energies)
+    return median(lambda: [evaluate(e, 5.0, params).block_until_ready() for e in energies]) / len(
+        energies
+    )
 
 
 @functools.cache
@@ -33,7 +35,9 @@ def standard_levels(checkout, python):
     if checkout is None:
         return skipped("QC3_release", "--qc3"), None
     run = command([python, "solution_ID.py"], cwd=checkout)
-    return ("QC3_release", run.seconds), [float(x) for x in re.findall(r"Ecm_sol: ([\d.]+)", run.output)]
+    return ("QC3_release", run.seconds), [
+        float(x) for x in re.findall(r"Ecm_sol: ([\d.]+)", run.output)
+    ]
 
 
 def energies(options):
@@ -42,7 +46,9 @@ def energies(options):
     sector, peer = jaxqc3.Sector(scalars, 5.0, irrep="A1g"), None
     if options.ampyl:
         work = {"L": 5.0, "a": scalars.params["k2.phi-phi.s.a"], "energies": grid}
-        theirs = command([options.peer_python, HERE / "peers/time_ampyl.py", options.ampyl], work).json
+        theirs = command(
+            [options.peer_python, HERE / "peers/time_ampyl.py", options.ampyl], work
+        ).json
         peer = ("ampyl", theirs["seconds"])
     else:
         skipped("ampyl", "--ampyl")
@@ -53,10 +59,19 @@ def energies(options):
     report("scan of 100,000 energies, tables included", median(scan, 3), whole)
     if peer:
         largest = np.array([max(values, key=abs) for values in theirs["eigenvalues"]]) / 5.0**3
-        table = jaxqc3.scan(scalars, 5.0, irrep="A1g", e_min=grid[0], e_max=grid[-1], points=len(grid))
-        for path, found in (("direct", [sector.eigenvalues(e) for e in grid]), ("scan", table.eigenvalues)):
+        table = jaxqc3.scan(
+            scalars, 5.0, irrep="A1g", e_min=grid[0], e_max=grid[-1], points=len(grid)
+        )
+        for path, found in (
+            ("direct", [sector.eigenvalues(e) for e in grid]),
+            ("scan", table.eigenvalues),
+        ):
             ours = np.array([1 / min(values, key=abs) for values in np.asarray(found)])
-            agree(f"largest eigenvalue of F3, {path} (relative)", np.abs(ours / largest - 1).max(), 1e-3)
+            agree(
+                f"largest eigenvalue of F3, {path} (relative)",
+                np.abs(ours / largest - 1).max(),
+                1e-3,
+            )
 
 
 def levels(options):
@@ -68,18 +83,33 @@ def levels(options):
     sectors = [jaxqc3.Sector(pions, 5.0, irrep=name) for name in ("A1u", "Eu")]
     solve = jax.jit(lambda params: [sector.levels(params=params) for sector in sectors])
     rng = np.random.default_rng(0)
-    sets = [{name: x * rng.uniform(0.8, 1.2) for name, x in pions.params.items()} for _ in range(100)]
-    report("three levels for new parameters, warm", median(lambda: [jax.block_until_ready(solve(p)) for p in sets]) / len(sets), peer)
-    for path, ours in (("command", [x["e_cm"] for x in run.json["levels"]]), ("warm", np.concatenate(solve(pions.params)))):
+    sets = [
+        {name: x * rng.uniform(0.8, 1.2) for name, x in pions.params.items()} for _ in range(100)
+    ]
+    report(
+        "three levels for new parameters, warm",
+        median(lambda: [jax.block_until_ready(solve(p)) for p in sets]) / len(sets),
+        peer,
+    )
+    for path, ours in (
+        ("command", [x["e_cm"] for x in run.json["levels"]]),
+        ("warm", np.concatenate(solve(pions.params))),
+    ):
         if theirs:
             agree(f"levels, {path}", np.abs(np.subtract(ours, theirs)).max(), 1e-6)
 
 
 def mixed(options):
     """One evaluation of QC3_release's 2+1 example."""
-    sector, grid, peer = jaxqc3.Sector(model("KKpi"), 5.0, irrep="A1u", e_max=3.8), [2.7, 3.1, 3.4, 3.7], None
+    sector, grid, peer = (
+        jaxqc3.Sector(model("KKpi"), 5.0, irrep="A1u", e_max=3.8),
+        [2.7, 3.1, 3.4, 3.7],
+        None,
+    )
     if options.qc3:
-        theirs = command([options.peer_python, HERE / "peers/time_qc3.py"], {"energies": grid}, options.qc3).json
+        theirs = command(
+            [options.peer_python, HERE / "peers/time_qc3.py"], {"energies": grid}, options.qc3
+        ).json
         peer = ("QC3_release", theirs["seconds"])
     else:
         skipped("QC3_release", "--qc3")
@@ -92,7 +122,11 @@ def mixed(options):
             rows = np.asarray(sector.H(e)) > 1e-6
             matrix = (scale[:, None] * np.asarray(sector.condition(e)) * scale)[np.ix_(rows, rows)]
             ours.append(min(np.linalg.eigvalsh(matrix), key=abs))
-        agree("smallest eigenvalue (relative)", np.abs(np.divide(ours, theirs["smallest"]) - 1).max(), 1e-4)
+        agree(
+            "smallest eigenvalue (relative)",
+            np.abs(np.divide(ours, theirs["smallest"]) - 1).max(),
+            1e-4,
+        )
 
 
 def fit(options):
@@ -103,8 +137,12 @@ def fit(options):
     path = HERE.parent / "fitting/etmc/fit.toml"
     with tempfile.TemporaryDirectory() as cache:
         for state in ("from cold", "caches warm"):
-            run = command([*JAXQC3, "fit", path, "--levels", options.etmc, "--json", "--cache-dir", cache])
-            report(f"ETMC fit, whole command, {state}", run.seconds, peer, f"{run.gigabytes:.2f} GB")
+            run = command(
+                [*JAXQC3, "fit", path, "--levels", options.etmc, "--json", "--cache-dir", cache]
+            )
+            report(
+                f"ETMC fit, whole command, {state}", run.seconds, peer, f"{run.gigabytes:.2f} GB"
+            )
             agree("chi2 and 35.647", abs(run.json["chi2"] - 35.647), 2e-3)
 
     read = jaxqc3.load_fit(path, levels=options.etmc)
@@ -117,11 +155,18 @@ def fit(options):
     sizes = [sum(s.kinematics.fixed.W.shape) for s in problem._predictor.sectors for _ in s.rows]
     matrices = [rng.standard_normal((n, n)) for n in sizes]
     pairs = [
-        (median(lambda: problem._linearise(theta), 21), median(lambda: [np.linalg.eigh(m) for m in matrices], 21))
+        (
+            median(lambda: problem._linearise(theta), 21),
+            median(lambda: [np.linalg.eigh(m) for m in matrices], 21),
+        )
         for _ in range(5)
     ]
     ours, limit = np.median(pairs, axis=0)
-    report("ETMC chi2 and Jacobian, warm", ours, note=f"{ours / limit:.1f}x one eigh per level ({limit * 1e3:.3g} ms)")
+    report(
+        "ETMC chi2 and Jacobian, warm",
+        ours,
+        note=f"{ours / limit:.1f}x one eigh per level ({limit * 1e3:.3g} ms)",
+    )
     seconds, refits = once(lambda: problem.resample(result).resampling)
     report("500 refits of the ETMC problem", seconds, note=f"{len(refits.failed)} failed")
     return None
@@ -133,7 +178,11 @@ def volumes(options):
         window = ["--irrep", "A1g", "--e-min", 2.8, "--e-max", 2.95]
         run = command([*JAXQC3, "spectrum", MODELS / "trimer.toml", "--L", L, *window, "--json"])
         [level] = run.json["levels"]
-        report(f"trimer at mL = {L}, whole command", run.seconds, note=f"{run.gigabytes:.2f} GB, e_cm = {level['e_cm']:.6f}")
+        report(
+            f"trimer at mL = {L}, whole command",
+            run.seconds,
+            note=f"{run.gigabytes:.2f} GB, e_cm = {level['e_cm']:.6f}",
+        )
 
 
 _SCAN = """

@@ -33,9 +33,13 @@ def command(words, given=None, cwd=None):
         start = time.perf_counter()
         # A child inherits its parent's peak memory, so a small process stands between.
         watcher = [sys.executable, Path(__file__).resolve(), *map(str, words)]
-        done = subprocess.run(watcher, stdin=stdin, stdout=stdout, stderr=subprocess.PIPE, cwd=cwd, text=True)
+        done = subprocess.run(
+            watcher, stdin=stdin, stdout=stdout, stderr=subprocess.PIPE, cwd=cwd, text=True
+        )
         if done.returncode:
-            sys.exit(f"{' '.join(map(str, words))} failed after {time.perf_counter() - start:.0f} s:\n{done.stderr}")
+            sys.exit(
+                f"{' '.join(map(str, words))} failed after {time.perf_counter() - start:.0f} s:\n{done.stderr}"
+            )
         stdout.seek(0)
         return Run(*json.loads(done.stderr.splitlines()[-1]), stdout.read())
 

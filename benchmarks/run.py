@@ -18,10 +18,14 @@ def main():
             parser.error(f"{text} does not exist")
         return Path(text).absolute()
 
-    parser.add_argument("cases", nargs="*", help="energies, levels, mixed, fit, volumes, scaling (default: all)")
+    parser.add_argument(
+        "cases", nargs="*", help="energies, levels, mixed, fit, volumes, scaling (default: all)"
+    )
     parser.add_argument("--ampyl", type=path, help="a checkout of mthansen/ampyl, branch dev")
     parser.add_argument("--qc3", type=path, help="a checkout of ferolo2/QC3_release at 9bc4b84")
-    parser.add_argument("--peer-python", type=path, default=sys.executable, help="the Python that runs them")
+    parser.add_argument(
+        "--peer-python", type=path, default=sys.executable, help="the Python that runs them"
+    )
     parser.add_argument("--etmc", type=path, help="ETMC's cm_mass-bootstrap-all_fit_methods.txt")
     parser.add_argument("--device", choices=("cpu", "cuda"), default="cpu")
     options = parser.parse_args()
@@ -39,7 +43,9 @@ def main():
     except (RuntimeError, AssertionError):
         parser.error(f"JAX finds no {options.device} device; for a GPU, install the extra [cuda]")
     warnings.simplefilter("ignore", jaxqc3.ValidityWarning)
-    print(f"{os.cpu_count()} cores ({platform.machine()}), {devices}, Python {platform.python_version()}, JAX {jax.__version__}")
+    print(
+        f"{os.cpu_count()} cores ({platform.machine()}), {devices}, Python {platform.python_version()}, JAX {jax.__version__}"
+    )
     for name in options.cases or CASES:
         CASES[name](options)
     sys.exit(f"answers disagree: {measure.disagreements}" if measure.disagreements else 0)

@@ -57,7 +57,7 @@ def _start(options: Namespace) -> None:
 def _use_cache(options: Namespace) -> None:
     off = options.no_cache or os.environ.get("JAXQC3_NO_CACHE", "0") not in ("", "0")
     # XLA logs a harmless page about processor features whenever it loads a stored program.
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
     cache.use(None if off else options.cache_dir or cache.default_folder())
 
 

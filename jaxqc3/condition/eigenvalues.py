@@ -4,7 +4,6 @@ F₃⁻¹ grows without bound as a spectator closes, which would drown the small
 matter. So λ is taken from the inverse matrix.
 """
 
-
 import jax
 import jax.numpy as jnp
 

@@ -91,6 +91,8 @@ class Projection:
             self.vectors / np.sqrt(fixed.sum(axis=1))[self.shell, None, None]
         )
         self._by_shell = padded.transpose(0, 3, 2, 1).reshape(len(n), len(ell_of), -1)
+        turned = np.einsum("gmn,sina->sgami", self.matrices, padded)
+        self._turned = turned.reshape(*turned.shape[:3], -1)
         first, second = self.shell[:, None], self.shell[None, :]
         self._entries = (
             (first * len(n) + second) * self._width + place[:, None]
@@ -155,15 +157,15 @@ class Projection:
     def _exchange(self, pieces: Pieces) -> Array:
         """G̃ = Σ_g Γ_μν(g) x_μᵀ G̃(p, gp′) D(g) x′_ν, over the root of both stabilisers' orders."""
         *batch, shells, _, order, size = pieces.vertices.shape
-        d, width = self.dimension, self._width
-        legs = pieces.vertices.reshape(*batch, shells, shells * order, size) @ self._by_shell
-        legs = legs.reshape(*batch, shells, shells, order, d, width)
-        other = legs.swapaxes(-5, -4)[..., self.structure.group.inverse, :, :]
-        other = sum(self.matrices[:, :, nu, None] * other[..., nu, None, :] for nu in range(d))
-        shape = (*batch, shells, shells, order * d, width)
-        G = transpose((legs * pieces.exchange[..., None, None]).reshape(shape)) @ other.reshape(
-            shape
+        shape = (*batch, shells, shells, order * self.dimension, self._width)
+        scaled = pieces.vertices * pieces.exchange[..., None]
+        left = scaled.reshape(*batch, shells, shells * order, size) @ self._by_shell
+        # The other vertex is the entry (p′, p, g⁻¹), which stands here as (p′, g, p).
+        right = (
+            pieces.vertices.swapaxes(-3, -2)[..., self.structure.group.inverse, :, :] @ self._turned
         )
+        right = namespace(right).moveaxis(right, -2, -4)
+        G = transpose(left.reshape(shape)) @ right.reshape(shape)
         return G.reshape(*batch, -1)[..., self._entries]
 
     def residues(self, states: States) -> Residues:

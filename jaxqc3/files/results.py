@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxqc3.errors import InputError
+from jaxqc3.errors import InputError, unknown
 from jaxqc3.files.text import MAX_SAMPLE_BYTES, Inputs, check_nesting, check_version, located
 from jaxqc3.fitting.data import Label
 from jaxqc3.fitting.result import FitResult, FittedLevel, Resampling
@@ -139,8 +139,11 @@ def from_json(content: dict[str, Any]) -> FitResult:
     )
 
 
-def load_result(path: str | Path) -> FitResult:
-    """A result that `save_result` or `jaxqc3 fit --output` wrote: its folder, or its JSON file."""
+def load_result(path: str | Path, variation: str | None = None) -> FitResult:
+    """A result that `save_result` or `jaxqc3 fit --output` wrote: its folder, or its JSON file.
+
+    Of several models it gives the first, or the one named `variation`.
+    """
     path = Path(path) / RESULT_FILE if Path(path).is_dir() else Path(path)
     text = Inputs().text(path, MAX_SAMPLE_BYTES)
     with located(path):
@@ -150,7 +153,9 @@ def load_result(path: str | Path) -> FitResult:
             if not isinstance(content, dict) or content.get("format") != FORMAT:
                 raise InputError("it is not a result of jaxqc3; give the result.json of a fit.")
             check_version(content["format_version"], FORMAT_VERSION)
-            return from_json(content)
+            if variation is not None and variation not in content.get("models", {}):
+                raise unknown("variation", variation, content.get("models", {}))
+            return from_json(content if variation is None else content["models"][variation])
         except InputError:
             raise
         except (ValueError, KeyError, TypeError, AttributeError) as error:

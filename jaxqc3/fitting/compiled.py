@@ -20,7 +20,8 @@ class Constants(NamedTuple):
     """All that χ² depends on beside the free parameters."""
 
     batch: Batch
-    order: Array  # from the batch's levels to the data's rows
+    starts: Array  # an estimate of each of the batch's levels
+    order: Array  # from those to the data's rows
     values: Array  # of all parameters
     free: Array  # where the free ones stand among them
     targets: Array  # the measured levels, then the centres of the priors
@@ -30,9 +31,8 @@ class Constants(NamedTuple):
 
 def levels(shapes: Shapes, theta: Array, constants: Constants) -> tuple[Array, Array]:
     """The model's levels for the data's rows, and whether each was found."""
-    e_cm, status = solve_batch(
-        shapes, constants.batch, constants.values.at[constants.free].set(theta)
-    )
+    values = constants.values.at[constants.free].set(theta)
+    e_cm, status = solve_batch(shapes, constants.batch, values, constants.starts)
     return e_cm[constants.order], (status == FOUND)[constants.order]
 
 

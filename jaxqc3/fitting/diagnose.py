@@ -40,7 +40,7 @@ def oddities(
     data: Data, sectors: Sequence[FitSector], survey: Sequence[Sequence[Solution]]
 ) -> list[str]:
     """Gaps in the indices, levels that no parameter moves, and unphysical solutions among them."""
-    messages = []
+    messages, unshifted = [], []
     for sector, solutions in zip(sectors, survey, strict=True):
         labels = sorted((data.labels[row] for row in sector.rows), key=lambda label: label.index)
         counted = [s for s in solutions if s.kind != "unphysical"]
@@ -49,15 +49,17 @@ def oddities(
                 f"the data hold {labels[-1]} but not the lower level {gaps[0]} (the model has it at "
                 f"{counted[gaps[0]].e_cm:.6g}). If it is missing by mistake, check the indices."
             )
-        messages += [
-            f"{label} is not shifted by the waves and terms of the model; add a higher wave, or leave it out."
-            for label in labels
-            if counted[label.index].kind == "free"
-        ]
+        unshifted += [label for label in labels if counted[label.index].kind == "free"]
         top = counted[labels[-1].index].e_cm
         if wrong := [s.e_cm for s in solutions if s.kind == "unphysical" and s.e_cm < top + 0.05]:
             messages.append(
                 f"the model has an unphysical solution at e_cm = {wrong[0]:.6g}, below or next to "
                 f"{labels[-1]}. It is left out of the count, but levels near it are not reliable."
             )
+    if unshifted:
+        others = f" and {len(unshifted) - 1} more" if len(unshifted) > 1 else ""
+        messages.append(
+            f"the waves and terms of the model do not shift {unshifted[0]}{others} from the free "
+            "energy; add a higher wave, or leave such levels out."
+        )
     return messages

@@ -195,8 +195,9 @@ class Fit:
         self._prepare()
         (batch, shapes), order = self._predictor.packed, self._predictor.order
         with_prior = np.array([self.names.index(name) for name in self.priors], dtype=int)
+        starts = self._predictor.starts[np.argsort(order)]
         return shapes, Constants(
-            batch, order, self._values, self._free, self._targets, with_prior, self._weights
+            batch, starts, order, self._values, self._free, self._targets, with_prior, self._weights
         )
 
     def _linearise(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -278,16 +279,18 @@ class Fit:
     def _review(
         self, theta: np.ndarray, converged: bool, progress: Progress | None
     ) -> tuple[Any, bool]:
-        """Search every sector in full at `theta`, and update windows, counting grids and weights.
+        """Search every sector in full at `theta`, and update windows, grids, starts and weights.
 
-        Returns the search, and whether all three were already right.
+        Returns the search, and whether they were already right.
         """
         predictor, values, carry = self._predictor, self._all_values(theta), self._carry
         tops = [sector.e_max for sector in predictor.sectors]
         predicted = self._linearise(theta[None])[0][0, : len(self.data)]
         survey = predictor.survey(values, progress, cramped=not converged)
         changed = predictor.learn(survey, predicted) or tops != [s.e_max for s in predictor.sectors]
-        self._weigh(predictor.scale_derivatives(values, predictor.expected(survey)))
+        before, predictor.starts = predictor.starts, predictor.expected(survey)
+        changed |= not converged and not np.allclose(before, predictor.starts, 0, 1e-4)
+        self._weigh(predictor.scale_derivatives(values, predictor.starts))
         moved = np.abs(self._carry - carry) @ np.sqrt(np.diag(self.data.covariance))
         return survey, not changed and bool((moved < 1e-4 * self._errors).all())
 

@@ -53,6 +53,7 @@ def levenberg_marquardt(
     scale = np.linalg.norm(jacobian, axis=1)
     damping, growth = np.full(count, 1e-6), np.full(count, 4.0)
     converged, steps = np.zeros(count, dtype=bool), np.zeros(count, dtype=int)
+    stalled = converged.copy()
     active = np.flatnonzero(np.isfinite(residuals).all(axis=1))
     for step in range(max_steps + 1):
         trials = []
@@ -78,8 +79,9 @@ def levenberg_marquardt(
                 theta[i], (residuals[i], jacobian[i]) = trial, new
                 damping[i], growth[i] = damping[i] / 8, 4.0
             else:
+                stalled[i] = np.linalg.norm(jacobian[i] @ (trial - theta[i])) < 1e-3 * tolerance
                 damping[i], growth[i] = max(damping[i], 1e-5) * growth[i], 2 * growth[i]
-        active = active[damping[active] < 1e60]
+        active = active[(damping[active] < 1e60) & ~stalled[active]]
         report(step + 1)
     return Minimum(theta, converged, steps)
 

@@ -52,6 +52,7 @@ class Predictor:
         self.names = list(self.start)
         self.sectors = group_rows(model, data.labels, data.masses)
         self.order = np.argsort([row for sector in self.sectors for row in sector.rows])
+        self.starts = data.e_cm  # where the compiled solver begins to look for each level
         self.free_levels = np.full(len(data), np.nan)
         for sector in self.sectors:
             self._open_window(sector, DEFAULT_DEPTH if depth is None else finite("e_min", depth))
@@ -155,6 +156,19 @@ class Predictor:
                 self.__dict__.pop("packed", None)
         return bool(wrong.any())
 
+    def confirms(self, values: np.ndarray, predicted: np.ndarray) -> bool:
+        """Whether the full search at `values` gives each `predicted` level its index."""
+        for sector in self.sectors:
+            levels, indices = (
+                _counted(sector.solutions(self.model_of(sector, values))),
+                self._indices(sector),
+            )
+            if indices.max() >= len(levels) or not np.allclose(
+                levels[indices], predicted[sector.rows], 0, _AGREEMENT
+            ):
+                return False
+        return True
+
     @functools.cached_property
     def packed(self) -> "tuple[Batch, Shapes]":
         """The arguments of `solve_batch`."""
@@ -170,12 +184,10 @@ class Predictor:
                 )
                 for names in (k2_names, sector.model._terms())
             )
-            starts = self.data.e_cm[sector.rows]
             return Request(
                 sector.kinematics,
                 sector.counting_grid,
                 self._indices(sector),
-                starts,
                 k2_at,
                 kdf_at,
             )

@@ -39,6 +39,24 @@ def _refit(fit: "Fit", task: tuple[np.ndarray, np.ndarray, float]) -> np.ndarray
     return values
 
 
+def _drop_misidentified(fit: "Fit", values: np.ndarray) -> None:
+    """Mark as failed the refits whose levels the full search gives other indices.
+
+    That takes an unphysical solution that the central fit does not have. So the refits with the
+    highest and the lowest value of each parameter are searched, and all only if one of them fails.
+    """
+    done = np.flatnonzero(np.isfinite(values).all(axis=1))
+
+    def confirmed(i: int) -> bool:
+        return fit._predictor.confirms(
+            fit._all_values(values[i]), fit._linearise(values[i : i + 1])[0][0]
+        )
+
+    extremes = {*values[done].argmin(axis=0), *values[done].argmax(axis=0)} if len(done) else ()
+    if not all(confirmed(done[i]) for i in extremes):
+        values[[i for i in done if not confirmed(i)]] = np.nan
+
+
 class _Checkpoint:
     """One file for each finished task, named by a hash of everything that it depends on."""
 
@@ -115,6 +133,7 @@ def resample(
         if progress:
             progress("refits", done, len(samples))
 
+    _drop_misidentified(fit, values)
     from_priors = response[:, count:] * [width for _, width in fit.priors.values()]
     covariance = parts.masked(samples.covariance(values) + from_priors @ from_priors.T)
     refits = Resampling(samples.kind, fit.names, values, covariance)

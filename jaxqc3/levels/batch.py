@@ -35,7 +35,6 @@ class Request(NamedTuple):
     table: Table
     grid: np.ndarray  # where to count: e_min, and any energies that part solutions of either sign
     indices: np.ndarray
-    starts: np.ndarray  # estimates, which only save time
     k2_at: np.ndarray  # the position in the vector of all values of each parameter of K₂
     kdf_at: np.ndarray  # that of each term's coefficient
 
@@ -64,9 +63,8 @@ class Batch(NamedTuple):
     grids: Array  # (sectors, points), padded with the last point
     points: Array  # (count, 2): the sector and place of each distinct grid point
     point_of: Array  # (sectors, points): the inverse
-    sector: Array  # this and the next two run over levels
-    index: Array
-    start: Array
+    sector: Array  # (levels,)
+    index: Array  # (levels,)
 
 
 class Shapes(NamedTuple):
@@ -152,7 +150,9 @@ def pack(requests: Sequence[Request], waves: tuple[Wave, ...]) -> tuple[Batch, S
     shapes = np.array([_shape(request.table) for request in requests])
     shape = np.maximum(shapes.max(axis=0), (1, 0, 1, 0, 0))
     sector = np.concatenate([np.full(len(q.indices), s) for s, q in enumerate(requests)])
-    sizes = _choose_sizes(np.array([max(_rows_used(q.table, shape).sum(), 1) for q in requests])[sector])
+    sizes = _choose_sizes(
+        np.array([max(_rows_used(q.table, shape).sum(), 1) for q in requests])[sector]
+    )
     tables = [request.table.panels.coefficients for request in requests]
     entries = max(1, *(table.shape[1] for table in tables))
     flat = [table.reshape(-1, table.shape[-1]) for table in tables]
@@ -171,7 +171,6 @@ def pack(requests: Sequence[Request], waves: tuple[Wave, ...]) -> tuple[Batch, S
         + np.minimum(np.arange(counts.max()), counts[:, None] - 1),
         sector,
         np.concatenate([request.indices for request in requests]),
-        np.concatenate([request.starts for request in requests]),
     )
     return jax.device_put(batch), Shapes(waves, sizes, entries)
 
@@ -194,13 +193,19 @@ def _pencil(shapes: Shapes, values: Array, constants: tuple[_Padded, Array], e_c
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def solve_batch(shapes: Shapes, batch: Batch, values: Array) -> tuple[Array, Array]:
-    """The levels and their statuses, differentiable in the vector of all values."""
+def solve_batch(shapes: Shapes, batch: Batch, values: Array, starts: Array) -> tuple[Array, Array]:
+    """The levels and their statuses, differentiable in the vector of all values.
+
+    `starts` are estimates. They only save time, unless an unphysical solution has appeared that
+    the sector's grid does not set apart: then they choose between the levels on either side of it.
+    """
     build, frozen = functools.partial(_pencil, shapes), jax.lax.stop_gradient(values)
 
     def take(s: Array) -> tuple[tuple[_Padded, Array], solver.Padding]:
         at = s.astype(jnp.uint32)  # an unsigned index needs no wrapping, which is slow to trace
-        sector = jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, at, keepdims=False), batch.sectors)
+        sector = jax.tree.map(
+            lambda x: jax.lax.dynamic_index_in_dim(x, at, keepdims=False), batch.sectors
+        )
         padding = solver.Padding(shapes.sizes, sector.choice, sector.order, sector.inner_order)
         return (sector, batch.coefficients), padding
 
@@ -220,6 +225,6 @@ def solve_batch(shapes: Shapes, batch: Batch, values: Array) -> tuple[Array, Arr
         at = functools.partial(build, frozen, constants)
         return solver.solve(at, sum(fixed.W.shape), cell, tolerance, (index, start), padding)
 
-    roots, status = jax.lax.map(solve, (batch.sector, batch.index, batch.start))
+    roots, status = jax.lax.map(solve, (batch.sector, batch.index, starts))
     e_cm = jax.lax.map(lambda x: level(build, x[0], values, take(x[1])[0]), (roots, batch.sector))
     return e_cm, status

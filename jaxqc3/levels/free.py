@@ -37,6 +37,9 @@ def volumes(L: float | Iterable[float]) -> list[float]:
     lengths = [positive("L", length) for length in np.ravel(np.array(L, dtype=object))]
     if not lengths:
         raise InputError("L is empty; give a box length.")
+    if not 1e-3 < min(lengths) <= max(lengths) < 1e6:
+        extreme = max(lengths) if min(lengths) > 1e-3 else min(lengths)
+        raise InputError(f"L is {extreme:g}; give it as mL, in units of the first particle's mass.")
     return lengths
 
 

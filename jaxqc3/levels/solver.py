@@ -155,7 +155,9 @@ def solve(
         status = jnp.where(
             found, FOUND, jnp.where(low >= limits.high, MISSING, jnp.where(stuck, STUCK, -1))
         )
-        steps = jnp.where(cheap & ~(inside & (jnp.abs(newton - e_cm) > _CHEAP_ENOUGH)), 0, s.steps + 1)
+        steps = jnp.where(
+            cheap & ~(inside & (jnp.abs(newton - e_cm) > _CHEAP_ENOUGH)), 0, s.steps + 1
+        )
         root = Root(jnp.where(found | trusted, newton, guarded), x, slope)
         return _State(root, low, high, top_tried, steps, status)
 

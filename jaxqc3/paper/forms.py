@@ -24,7 +24,8 @@ def isotropic(model: Model) -> Model:
     reduced._params = {
         name: value
         for name, value in model.params.items()
-        if name.startswith(kept) or (name.startswith("kdf.") and name.rpartition(".")[2] in ISOTROPIC)
+        if name.startswith(kept)
+        or (name.startswith("kdf.") and name.rpartition(".")[2] in ISOTROPIC)
     }
     return reduced
 
@@ -41,14 +42,18 @@ def f3_iso(sector: "Sector", e_cm: Array, L: Array = None, params: Params | None
     return one @ sector.F3(e_cm, L, params) @ one
 
 
-def original_condition(sector: "Sector", e_cm: Array, L: Array = None, params: Params | None = None) -> Array:
+def original_condition(
+    sector: "Sector", e_cm: Array, L: Array = None, params: Params | None = None
+) -> Array:
     """F₃⁻¹ + K_df as the paper first writes it: Q (`sector.condition`) Q, with Q = q*^ℓ.
 
     It has the same levels, and spurious zeros wherever a pair with ℓ > 0 has q* = 0.
     """
     ell = sector._projection.ell
     if (ell % 2).any():
-        raise InputError("with odd waves the original form is complex below threshold; use sector.condition.")
+        raise InputError(
+            "with odd waves the original form is complex below threshold; use sector.condition."
+        )
     q2 = sector.q2(e_cm, L, params)
     Q = sum((ell == each) * q2 ** int(each // 2) for each in np.unique(ell))
     return Q[:, None] * sector.condition(e_cm, L, params) * Q  # type: ignore[index]

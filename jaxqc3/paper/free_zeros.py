@@ -40,20 +40,27 @@ class FreeZero:
     removed_by: tuple[str, ...]
 
 
-def _poles(source: Direct, e_free: float, radius: float) -> list[tuple[int, np.ndarray, np.ndarray]]:
+def _poles(
+    source: Direct, e_free: float, radius: float
+) -> list[tuple[int, np.ndarray, np.ndarray]]:
     """(order, eigenvalues, vectors) of the poles of (F₃⁻¹ + K_df)⁻¹, from a circle around them."""
     couplings, volume = source.frame.structure.model._couplings(), source.fixed.volume
     energies = source.frame.energy(e_free + radius * _CIRCLE)
     raw = source.raw(energies)
     values = np.array(
-        [inverse_condition(x, source.rows, source.waves, couplings, E, volume) for E, *x in zip(energies, *raw, strict=True)]  # type: ignore[arg-type]
+        [
+            inverse_condition(x, source.rows, source.waves, couplings, E, volume)
+            for E, *x in zip(energies, *raw, strict=True)
+        ]  # type: ignore[arg-type]
     )
     noise = max(1e-9 * np.abs(values).max(), 1e-13 * np.abs(raw[0]).max() ** 2 / UNIT / volume)
+    moments = [(values * _CIRCLE[:, None, None] ** order).mean(axis=0).real for order in range(5)]
+    if np.abs(moments[3:]).max() > noise and radius > 10 * _SMALLEST_RADIUS:
+        return _poles(source, e_free, radius / 10)  # the circle holds a pole that is off centre
     rest, found = np.eye(values.shape[-1]), []
     for order in (2, 1):
         # A single pole that overlaps a double one only turns its eigenvector.
-        coefficient = (values * _CIRCLE[:, None, None] ** order).mean(axis=0).real
-        sizes, vectors = np.linalg.eigh(rest.T @ coefficient @ rest)
+        sizes, vectors = np.linalg.eigh(rest.T @ moments[order] @ rest)
         if (real := np.abs(sizes) > noise).any():
             found.append((order, sizes[real], rest @ vectors[:, real]))
         rest = rest @ vectors[:, ~real]
@@ -78,9 +85,13 @@ def free_zeros(
     free = np.sort(model._box(L).e_cm(sources[0].frame.free_energies, frame))
     free = free[np.diff(free, prepend=0) > SAME_ENERGY]
     zeros = []
-    for name, source, full, solutions in zip(names, sources, with_terms, find_solutions(sources), strict=True):
+    for name, source, full, solutions in zip(
+        names, sources, with_terms, find_solutions(sources), strict=True
+    ):
         others = np.array([*free, *(solution.e_cm for solution in solutions)])
-        for e_free in free[(free >= limits[0]) & (free <= limits[1])].tolist() if source.projection.n else []:
+        for e_free in (
+            free[(free >= limits[0]) & (free <= limits[1])].tolist() if source.projection.n else []
+        ):
             distances = np.abs(others - e_free)
             radius = min(_RADIUS, distances[distances > SAME_ENERGY / 10].min(initial=1) / 4)
             if radius < _SMALLEST_RADIUS:
@@ -90,8 +101,14 @@ def free_zeros(
                 )
             terms = term_matrices(full, e_free)
             for order, sizes, vectors in _poles(source, e_free, radius):
-                vectors = vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), range(len(sizes))])
-                removing = [t for t, K in terms.items() if np.linalg.norm(K @ vectors) > 1e-7 * np.linalg.norm(K) + 1e-9]
+                vectors = vectors * np.sign(
+                    vectors[np.abs(vectors).argmax(axis=0), range(len(sizes))]
+                )
+                removing = [
+                    t
+                    for t, K in terms.items()
+                    if np.linalg.norm(K @ vectors) > 1e-7 * np.linalg.norm(K) + 1e-9
+                ]
                 signs = tuple(np.sign(sizes).astype(int).tolist())
                 zeros.append(FreeZero(name, e_free, order, signs, vectors, tuple(removing)))
     return zeros

@@ -14,7 +14,9 @@ from jaxqc3.symmetry.groups import Frame, as_frame, irreps, little_group
 from jaxqc3.symmetry.harmonics import wigner
 
 
-def active_shells(model: Model, L: float, e_max: float, frame: Iterable[int] = (0, 0, 0)) -> list[tuple[float, Frame]]:
+def active_shells(
+    model: Model, L: float, e_max: float, frame: Iterable[int] = (0, 0, 0)
+) -> list[tuple[float, Frame]]:
     """The shells of spectators that are active below `e_max`: (opening e_cm, one momentum).
 
     A shell opens where H reaches 1e-20, a hair above the σ at which it leaves zero.
@@ -26,15 +28,21 @@ def active_shells(model: Model, L: float, e_max: float, frame: Iterable[int] = (
     return [(opening, as_frame(n)) for opening, n in shells if opening < e_max]
 
 
-def irrep_dimensions(n: Iterable[int], ell: int, frame: Iterable[int] = (0, 0, 0), parity: int = 1) -> dict[str, int]:
+def irrep_dimensions(
+    n: Iterable[int], ell: int, frame: Iterable[int] = (0, 0, 0), parity: int = 1
+) -> dict[str, int]:
     """The dimension of each irrep's block, all rows counted, for the shell of `n` and the wave `ell`.
 
     d = (d_I/[L_k]) Σ χ_I(R) Tr D^(ℓ)(R), summed over the R in the little group L_k of `n`.
     """
     group, n = little_group(as_frame(frame)), as_frame(n)
     fixed = (group.act(np.array(n)) == n).all(axis=-1)
-    traces = np.trace(wigner(group.elements[fixed].astype(float), (whole("ell", ell),)), axis1=1, axis2=2)
-    characters = {name: np.trace(group.matrices(name, parity), axis1=1, axis2=2) for name in group.irreps}
+    traces = np.trace(
+        wigner(group.elements[fixed].astype(float), (whole("ell", ell),)), axis1=1, axis2=2
+    )
+    characters = {
+        name: np.trace(group.matrices(name, parity), axis1=1, axis2=2) for name in group.irreps
+    }
     return {name: round(chi[0] * (chi[fixed] * traces).mean()) for name, chi in characters.items()}
 
 
@@ -55,11 +63,21 @@ def with_all_terms(model: Model) -> Model:
     return model.with_params(dict.fromkeys(names, 0.0) | model.params)
 
 
-def term_irreps(model: Model, L: float, e_cm: float, frame: Iterable[int] = (0, 0, 0)) -> dict[str, list[str]]:
+def term_irreps(
+    model: Model, L: float, e_cm: float, frame: Iterable[int] = (0, 0, 0)
+) -> dict[str, list[str]]:
     """For each term of K_df, the irreps in which it has a part in the model's waves at this energy."""
     frame, e_cm = as_frame(frame), positive("e_cm", e_cm)
-    sources = direct_sources(with_all_terms(model), positive("L", L), frame, irreps(frame), (0.999 * e_cm, e_cm))
-    sizes = {s.projection.irrep: {term: np.linalg.norm(K) for term, K in term_matrices(s, e_cm).items()} for s in sources}
+    sources = direct_sources(
+        with_all_terms(model), positive("L", L), frame, irreps(frame), (0.999 * e_cm, e_cm)
+    )
+    sizes = {
+        s.projection.irrep: {term: np.linalg.norm(K) for term, K in term_matrices(s, e_cm).items()}
+        for s in sources
+    }
     terms = next(iter(sizes.values()))
     largest = {term: max(own[term] for own in sizes.values()) for term in terms}
-    return {term: [name for name, own in sizes.items() if own[term] > 1e-9 * largest[term]] for term in terms}
+    return {
+        term: [name for name, own in sizes.items() if own[term] > 1e-9 * largest[term]]
+        for term in terms
+    }

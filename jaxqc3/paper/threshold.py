@@ -35,7 +35,9 @@ def two_particle_shift(a: Array, L: Array, r: Array = 0.0) -> Array:
     """
     sum_i, sum_j, sum_k = lattice_sums()
     x = a / (np.pi * L)
-    series = 1 - x * sum_i + x**2 * (sum_i**2 - sum_j) + x**3 * (3 * sum_i * sum_j - sum_i**3 - sum_k)
+    series = (
+        1 - x * sum_i + x**2 * (sum_i**2 - sum_j) + x**3 * (3 * sum_i * sum_j - sum_i**3 - sum_k)
+    )
     return 4 * np.pi * a / L**3 * (series + np.pi * a * (2 * r * a - 1) / L**3)
 
 
@@ -51,7 +53,9 @@ def three_particle_shift(a: Array, L: Array, r: Array = 0.0, contact: Array | No
     series = 1 - x * sum_i + x**2 * (sum_i**2 + sum_j)
     if contact is None:
         return 12 * np.pi * a / L**3 * series
-    series += 3 * np.pi * a * (1 + 2 * r * a) / L**3 + x**3 * _LOG * namespace(L).log(L / (2 * np.pi))
+    series += 3 * np.pi * a * (1 + 2 * r * a) / L**3 + x**3 * _LOG * namespace(L).log(
+        L / (2 * np.pi)
+    )
     return 12 * np.pi * a / L**3 * series - contact / (48 * L**6)
 
 

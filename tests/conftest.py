@@ -1,0 +1,21 @@
+import os
+
+import pytest
+
+os.environ["JAXQC3_NO_CACHE"] = "1"
+os.environ["MPLBACKEND"] = "agg"
+
+
+@pytest.fixture
+def run(capsys):
+    """Run a command in this process: its status, standard output and standard error."""
+    from jaxqc3.cli import main
+
+    def run(*words):
+        try:
+            status = main([str(word) for word in words])
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run

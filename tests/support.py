@@ -1,0 +1,91 @@
+"""Models and helpers that the tests share."""
+
+import contextlib
+import json
+import logging
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxqc3
+
+ROOT = Path(__file__).parent.parent
+DATA = Path(os.environ.get("JAXQC3_TEST_DATA", ROOT.parent / "shared" / "data"))
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="other people's data are not here")
+SPECTRA, MATRICES = (
+    {case["name"]: case for case in json.loads((ROOT / f"tests/reference/{name}.json").read_text())}
+    for name in ("spectra", "matrices")
+)
+MODEL_FILE = """\
+particles = ["pi", "pi", "pi"]
+[species.pi]
+mass = 1.0
+parity = -1
+[k2.pi-pi]
+s = { form = "ere", a = 0.15 }
+[kdf]
+iso0 = 200.0
+iso1 = 400.0
+"""
+
+
+def ere(a, **more):
+    return {"form": "ere", "a": a, **more}
+
+
+def scalars(a0=0.1, a2=None, count=3, **kdf):
+    """Identical scalars; `a0` is a scattering length or a whole wave."""
+    waves = {"s": a0 if isinstance(a0, dict) else ere(a0)} | ({} if a2 is None else {"d": ere(a2)})
+    return jaxqc3.Model(["phi"] * count, k2={"phi-phi": waves}, kdf=kdf)
+
+
+def reference_model(name):
+    return jaxqc3.Model(**SPECTRA[name]["model"])
+
+
+def energies(*arguments, **options):
+    """The e_cm of a spectrum's solutions."""
+    return np.array([level.e_cm for level in jaxqc3.spectrum(*arguments, **options)])
+
+
+def ground_shift(model, L):
+    """The lowest level of a weakly interacting system at rest, less its threshold."""
+    total = sum(model.masses[name] for name in model.particles)
+    [level] = energies(model, L, irrep="A1g", e_min=total - 20 / L**3, e_max=total + 20 / L**3)
+    return level - total
+
+
+def derivative(function, x, step):
+    """A five-point finite difference."""
+    f = [np.asarray(function(x + k * step)) for k in (-2, -1, 1, 2)]
+    return (f[0] - 8 * f[1] + 8 * f[2] - f[3]) / (12 * step)
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an entry whenever JAX compiles."""
+    import jax
+
+    seen, handler = [], logging.Handler()
+    handler.emit = lambda r: seen.append(r) if "XLA compilation" in r.getMessage() else None
+    logging.getLogger("jax").addHandler(handler)
+    try:
+        with jax.log_compiles():
+            yield seen
+    finally:
+        logging.getLogger("jax").removeHandler(handler)
+
+
+def python(*words, cwd=None, **environment):
+    """Run Python in a new process."""
+    return subprocess.run(
+        [sys.executable, *map(str, words)],
+        capture_output=True,
+        text=True,
+        cwd=cwd,
+        env=os.environ | environment,
+    )
