@@ -187,11 +187,13 @@ def volumes(options):
 
 _SCAN = """
 import json, sys, time, jaxqc3
-scan = lambda n: jaxqc3.scan(jaxqc3.load_model(sys.argv[1]), float(sys.argv[2]), irrep="A1g", e_min=3.0, points=n)
+model, L = jaxqc3.load_model(sys.argv[1]), float(sys.argv[2])
+scan = lambda n: jaxqc3.scan(model, L, irrep="A1g", e_min=3.0, points=n)
 scan(10_000)
 start = time.perf_counter()
 found = scan(int(sys.argv[3]))
-print(json.dumps([time.perf_counter() - start, 2 * found.slopes.nbytes + found.e_cm.nbytes, found.slopes.shape[1]]))
+seconds = time.perf_counter() - start
+print(json.dumps([seconds, 2 * found.slopes.nbytes + found.e_cm.nbytes, found.slopes.shape[1]]))
 """
 
 
@@ -200,7 +202,8 @@ def scaling(options):
     for L, points in ((5, 10**5), (5, 3 * 10**5), (5, 10**6), (7, 10**5), (10, 10**5), (13, 10**5)):
         run = command([sys.executable, "-c", _SCAN, MODELS / "scalars.toml", L, points])
         seconds, size, rows = json.loads(run.output)
-        note = f"{seconds / points * 1e6:.1f} us a point, {run.gigabytes - size / 1e9:.2f} GB beside the result"
+        working = run.gigabytes - size / 1e9
+        note = f"{seconds / points * 1e6:.1f} us a point, {working:.2f} GB beside the result"
         report(f"scan of {points:,} energies at mL = {L} ({rows} rows)", seconds, note=note)
 
 

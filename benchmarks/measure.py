@@ -38,7 +38,8 @@ def command(words, given=None, cwd=None):
         )
         if done.returncode:
             sys.exit(
-                f"{' '.join(map(str, words))} failed after {time.perf_counter() - start:.0f} s:\n{done.stderr}"
+                f"{' '.join(map(str, words))} failed after {time.perf_counter() - start:.0f} "
+                f"s:\n{done.stderr}"
             )
         stdout.seek(0)
         return Run(*json.loads(done.stderr.splitlines()[-1]), stdout.read())

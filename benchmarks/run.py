@@ -44,7 +44,8 @@ def main():
         parser.error(f"JAX finds no {options.device} device; for a GPU, install the extra [cuda]")
     warnings.simplefilter("ignore", jaxqc3.ValidityWarning)
     print(
-        f"{os.cpu_count()} cores ({platform.machine()}), {devices}, Python {platform.python_version()}, JAX {jax.__version__}"
+        f"{os.cpu_count()} cores ({platform.machine()}), {devices}, Python "
+        f"{platform.python_version()}, JAX {jax.__version__}"
     )
     for name in options.cases or CASES:
         CASES[name](options)

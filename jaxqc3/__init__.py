@@ -16,6 +16,38 @@ if "jax" in sys.modules:
 else:
     os.environ["JAX_ENABLE_X64"] = "1"
 
+if TYPE_CHECKING:
+    from jaxqc3.errors import InputError as InputError
+    from jaxqc3.errors import SolveError as SolveError
+    from jaxqc3.errors import ValidityWarning as ValidityWarning
+    from jaxqc3.files.arrays import load_samples as load_samples
+    from jaxqc3.files.fit import load_fit as load_fit
+    from jaxqc3.files.levels import load_levels as load_levels
+    from jaxqc3.files.report import save_result as save_result
+    from jaxqc3.files.results import load_result as load_result
+    from jaxqc3.files.settings import load_model as load_model
+    from jaxqc3.files.writing import save_levels as save_levels
+    from jaxqc3.fitting.compare import compare as compare
+    from jaxqc3.fitting.data import Data as Data
+    from jaxqc3.fitting.data import Label as Label
+    from jaxqc3.fitting.data import Scale as Scale
+    from jaxqc3.fitting.fit import Fit as Fit
+    from jaxqc3.fitting.forecast import forecast as forecast
+    from jaxqc3.fitting.result import FitResult as FitResult
+    from jaxqc3.fitting.samples import Samples as Samples
+    from jaxqc3.fitting.simulate import simulate as simulate
+    from jaxqc3.interactions.k2 import K2Form as K2Form
+    from jaxqc3.interactions.kdf import Invariants as Invariants
+    from jaxqc3.interactions.model import Model as Model
+    from jaxqc3.levels.free import FreeLevel as FreeLevel
+    from jaxqc3.levels.free import free_levels as free_levels
+    from jaxqc3.levels.spectrum import Level as Level
+    from jaxqc3.levels.spectrum import spectrum as spectrum
+    from jaxqc3.scanning import Scan as Scan
+    from jaxqc3.scanning import scan as scan
+    from jaxqc3.sector import Sector as Sector
+    from jaxqc3.symmetry.groups import irreps as irreps
+
 _HOMES = {
     "InputError": "errors",
     "SolveError": "errors",
@@ -38,20 +70,26 @@ _HOMES = {
     "simulate": "fitting.simulate",
     "load_model": "files.settings",
     "load_levels": "files.levels",
-    "save_levels": "files.levels",
+    "save_levels": "files.writing",
     "load_samples": "files.arrays",
     "load_fit": "files.fit",
     "load_result": "files.results",
     "save_result": "files.report",
+    "Invariants": "interactions.kdf",
+    "Level": "levels.spectrum",
+    "FreeLevel": "levels.free",
+    "Scan": "scanning",
 }
 __all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("paper", "plot"):
+        return importlib.import_module(f"jaxqc3.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'jaxqc3' has no attribute {name!r}")
     return getattr(importlib.import_module(f"jaxqc3.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "paper", "plot"]

@@ -11,6 +11,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from jaxqc3.errors import InputError
+
 Array: TypeAlias = Any
 """A NumPy or JAX array, or a number."""
 
@@ -30,6 +32,12 @@ def is_traced(*values: Array) -> bool:
     """Whether any of `values` is being traced by JAX, so that Python cannot look at it."""
     jax = sys.modules.get("jax")
     return jax is not None and any(isinstance(value, jax.core.Tracer) for value in values)
+
+
+def require_float64() -> None:
+    """Refuse to run JAX in single precision, in which nothing here would be right."""
+    if not sys.modules["jax"].config.jax_enable_x64:
+        raise InputError("JAX's float64 has been switched off; leave jax_enable_x64 on.")
 
 
 def transpose(matrix: Array) -> Array:

@@ -42,6 +42,11 @@ def _sector_name(frame: Frame, irrep: str) -> str:
     return f"{irrep} ({','.join(map(str, frame))})"
 
 
+def _check_panels(count: int) -> None:
+    if count > 30:
+        raise InputError(f"this plot would have {count} panels; draw fewer volumes or irreps.")
+
+
 def _panels(count: int, ax: Any = None, **shared: Any) -> tuple[Figure, list[Any]]:
     if ax is not None:
         if count > 1:
@@ -166,8 +171,7 @@ def scan(
         for one in ([scans] if isinstance(scans, Scan) else scans)
         for volume, L in enumerate(np.atleast_1d(one.L))
     ]
-    if len(parts) > 30:
-        raise InputError(f"this plot would have {len(parts)} panels; scan fewer volumes or irreps.")
+    _check_panels(len(parts))
     figure, axes = _panels(len(parts), ax)
     for panel, (one, volume, L) in zip(axes, parts, strict=False):
         e_cm, rows = np.atleast_2d(one.e_cm)[volume], one.eigenvalues.shape[-1]
@@ -289,7 +293,7 @@ def _ensembles(result: FitResult) -> list[str]:
 
 
 def q_cot_delta(result: FitResult) -> Figure:
-    """q^(2ℓ+1) cot δ of each wave that is switched on, over the data's range, with its error band."""
+    """q^(2ℓ+1) cot δ of each wave that is switched on, over the data's range, with a band."""
     ensembles, reach = _ensembles(result), defaultdict(list)
     model = result.model_for(ensembles[0])
     for level in result.levels:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxqc3 import cache
+from jaxqc3.arrays import require_float64
 from jaxqc3.condition.projection import Projection
 from jaxqc3.condition.regular import Direct, is_truncated
 from jaxqc3.condition.rows import check_k2
@@ -131,6 +132,7 @@ def scan(
     cache.keep_programs()
     from jaxqc3.condition import sweep
 
+    require_float64()
     direct = None
     for v, length in enumerate(lengths):
         source = Direct(projection, FrameInBox(structure, model._box(length)), truncated)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqc3.arrays import Array, is_traced
+from jaxqc3.arrays import Array, is_traced, require_float64
 from jaxqc3.condition.eigenvalues import eigenvalues
 from jaxqc3.condition.inverse import inverse_condition
 from jaxqc3.condition.projection import Projection
@@ -217,6 +217,7 @@ class Sector:
 
     def _values(self, L: Array, params: Params | None) -> dict[str, Array]:
         """L, the masses and all parameters, checked as far as they are not traced."""
+        require_float64()
         low, high = self._ranges["L"]
         if L is None and low != high:
             raise InputError(f"this sector spans L from {low:g} to {high:g}; give L.")
@@ -379,9 +380,9 @@ def _solve(sector: Sector, count: int, values: Params, table: Table | None) -> L
         return pencil(source, model._waves, model._couplings(values), e_cm)
 
     parameters = (values, sector._source(values).fixed if table is None else None)
-    frozen, fixed = jax.lax.stop_gradient(parameters)
-    at = functools.partial(build, (frozen, fixed), table)
-    fixed = fixed if table is None else table.fixed
+    frozen, direct = jax.lax.stop_gradient(parameters)
+    at = functools.partial(build, (frozen, direct), table)
+    fixed: Any = direct if table is None else table.fixed
     size = sum(fixed.W.shape)
     if not size:
         return Levels(jnp.full(count, jnp.nan), jnp.full(count, solver.MISSING))

@@ -3,6 +3,7 @@ import os
 import pytest
 
 os.environ["JAXQC3_NO_CACHE"] = "1"
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests run side by side
 os.environ["MPLBACKEND"] = "agg"
 
 

@@ -142,7 +142,8 @@ def test_fit_with_its_output_folder(folder, run):
 def test_variations_priors_and_resampling(folder, run):
     data = jaxqc3.load_fit("fit.toml").data
     np.save("samples.npy", np.random.default_rng(0).normal(data.e_cm, 1e-5, (40, 3)))
-    more = 'samples = { kind = "bootstrap", file = "samples.npy" }\npriors.kdf.iso0 = "0(1000)"\n[variations.none]\nfixed.kdf.iso0 = 0.0\n'
+    more = 'samples = { kind = "bootstrap", file = "samples.npy" }\n'
+    more += 'priors.kdf.iso0 = "0(1000)"\n[variations.none]\nfixed.kdf.iso0 = 0.0\n'
     (folder / "fit.toml").write_text(FIT_FILE + more)
     status, output, _ = run("fit", "fit.toml", "--resample", "--output", "out")
     stored = json.loads((folder / "out/result.json").read_text())
@@ -188,7 +189,8 @@ def test_a_result_of_format_1_loads():
     ],
 )
 def test_bad_input_exits_2_before_jax_loads(folder, words, message):
-    program = "import sys; from jaxqc3.cli import main; code = main(); sys.exit(9 if 'jax' in sys.modules else code)"
+    program = "import sys; from jaxqc3.cli import main; code = main()"
+    program += "; sys.exit(9 if 'jax' in sys.modules else code)"
     done = python("-c", program, *words.split())
     assert (
         (done.returncode, done.stdout) == (2, "")

@@ -100,6 +100,7 @@ BAD = {
     "line 2: unknown particle 'K'": CLEAN.replace("A,pi pi,", "A,pi K,"),
     "line 4: the same level stands at .*line 3": CLEAN.replace("A2,1", "A2,0"),
     "no header line names the column irrep": CLEAN.replace("irrep", "rep"),
+    "line 2: L: '#REF!' is not": CLEAN.replace("A,pi pi,5.05", "#REF!,pi pi,#REF!"),
     "no rows": HEADER,
     "not a text file": b"PK\x03\x04\x00\x01",
     "format version is 2": "# jaxqc3 levels format 2\n" + CLEAN,
@@ -252,7 +253,8 @@ def test_two_tables_of_one_ensemble_stay_correlated(tmp_path):
     for name, rows in (("two", slice(1)), ("three", slice(1, 4))):
         (tmp_path / f"{name}.csv").write_text("\n".join([HEADER, *ROWS[rows]]))
         np.save(tmp_path / f"{name}.npy", VALUES[:, rows])
-        tables += f'[[levels]]\nfile = "{name}.csv"\nsamples = {{ kind = "bootstrap", file = "{name}.npy" }}\n'
+        tables += f'[[levels]]\nfile = "{name}.csv"\n'
+        tables += f'samples = {{ kind = "bootstrap", file = "{name}.npy" }}\n'
     (tmp_path / "fit.toml").write_text(
         f'model = "model.toml"\nfree = ["kdf.iso0"]\ncuts.below = {{ "pi pi pi" = 4.9 }}\n{tables}'
     )

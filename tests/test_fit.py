@@ -295,7 +295,7 @@ def test_bad_fits_are_refused():
 
 def test_shrinkage_and_svd_cut_admit_a_singular_covariance():
     data = simulated(samples=5)
-    with pytest.raises(InputError, match="not positive definite.*shrinkage or svd_cut"):
+    with pytest.raises(InputError, match=r"not positive definite.*shrinkage or svd_cut"):
         Fit(START, data, FREE)
     diagonal = Fit(START, Data(data.labels, data.e_cm, data.errors), FREE).run()
     assert Fit(START, data, FREE, shrinkage=1.0).run().values == pytest.approx(

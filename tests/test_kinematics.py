@@ -98,7 +98,7 @@ def test_zeta_sums_equal_the_damped_sum_at_small_alpha(frame, L, e_cm):
 
 
 def three_momenta(k, a, E, P):
-    """The on-shell momenta of a spectator `k` and a pair with `a` in its rest frame, by a matrix."""
+    """The momenta of a spectator `k` and a pair with `a` in its rest frame, by a matrix."""
     spectator = np.array([np.sqrt(1 + k @ k), *k])
     total = np.array([E, *P]) - spectator
     u = total / np.sqrt(total[0] ** 2 - total[1:] @ total[1:])

@@ -135,7 +135,7 @@ def test_pycalq_and_sigmond_layouts():
             np.testing.assert_array_equal([*found.central, *found.values[:, 0]], file[inside][()])
     with pytest.raises(jaxqc3.InputError, match="header says that the samples are bootstrap"):
         jaxqc3.load_samples(sigmond, "jackknife", "E_cm_0 1")
-    with pytest.raises(jaxqc3.InputError, match="unknown name.*PSQ7.*PSQ0"):
+    with pytest.raises(jaxqc3.InputError, match=r"unknown name.*PSQ7.*PSQ0"):
         jaxqc3.load_samples(pycalq, "bootstrap", "isosinglet_Sm1/PSQ7/G1g/ecm_0")
 
 

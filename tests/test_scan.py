@@ -70,7 +70,8 @@ spread, run = set(), sweep._run
 def watched(program, *rest):
     def call(*arguments):
         found = program(*arguments)
-        spread.update(shard.device for shard in found[0].addressable_shards if len(shard.data) * 3 == len(found[0]))
+        shards = found[0].addressable_shards
+        spread.update(shard.device for shard in shards if len(shard.data) * 3 == len(found[0]))
         return found
     return run(call, *rest)
 sweep._run = watched

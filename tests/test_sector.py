@@ -85,9 +85,10 @@ def test_levels_are_differentiable_in_a_mass():
     model = reference_model("Kpi-001")
     sector = Sector(model, 8.0, (0, 0, 1), "A1", masses={"pi": (0.49, 0.53)}, e_max=2.2)
     value, change = jax.jvp(lambda m: sector.levels(params={"species.pi.mass": m}), (0.52,), (1.0,))
-    moved = lambda m: energies(
-        model.with_params({"species.pi.mass": m}), 8.0, (0, 0, 1), "A1", e_max=2.2
-    )
+
+    def moved(m):
+        return energies(model.with_params({"species.pi.mass": m}), 8.0, (0, 0, 1), "A1", e_max=2.2)
+
     np.testing.assert_allclose(value, moved(0.52), rtol=0, atol=1e-11)
     np.testing.assert_allclose(change, derivative(moved, 0.52, 1e-3), rtol=1e-8)
 
@@ -99,7 +100,7 @@ def test_vmap_and_the_status_of_lost_levels():
     )
     assert found.status.tolist() == [[0, 0], [0, 1], [4, 4]]
     np.testing.assert_array_equal(np.isnan(found.e_cm), found.status != 0)
-    with pytest.raises(SolveError, match="no level 1.*raise e_max"):
+    with pytest.raises(SolveError, match=r"no level 1.*raise e_max"):
         sector.levels(params={A: 0.4})
 
 
@@ -200,3 +201,12 @@ def test_a_hessian_through_a_users_own_loop():
 
     expected = derivative(lambda a: derivative(jax.jit(total), a, 2e-3), 0.2, 2e-3)
     assert float(jax.hessian(total)(0.2)) == pytest.approx(expected, rel=1e-6)
+
+
+def test_single_precision_is_refused(ranged):
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with pytest.raises(InputError, match="float64"):
+            ranged.levels(5.0)
+    finally:
+        jax.config.update("jax_enable_x64", True)

@@ -21,7 +21,8 @@ def _lengths(text: str) -> list[float]:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(
-        f"{text!r} is no box length; give 5, a list 4,5,6, or a sweep 4:6:21 of 2 to {MAX_VOLUMES} points"
+        f"{text!r} is no box length; give 5, a list 4,5,6, or a sweep 4:6:21 of 2 to "
+        f"{MAX_VOLUMES} points"
     )
 
 

@@ -1,4 +1,4 @@
-"""The five commands. Each checks all of its input before it computes, and returns an exit status."""
+"""The five commands. Each checks its input before it computes, and returns an exit status."""
 
 import dataclasses
 import os
@@ -15,10 +15,10 @@ from jaxqc3.cli.terminal import Terminal
 from jaxqc3.errors import InputError, whole
 from jaxqc3.files import report
 from jaxqc3.files.fit import MAIN, read_fit_file
-from jaxqc3.files.levels import levels_text
 from jaxqc3.files.results import label_entry, plain
 from jaxqc3.files.rows import parse_frame, parse_particles
 from jaxqc3.files.settings import load_model
+from jaxqc3.files.writing import levels_text
 from jaxqc3.fitting import simulate as synthetic
 from jaxqc3.fitting.compare import Comparison, compare
 from jaxqc3.interactions.model import Model
@@ -78,7 +78,12 @@ def _entries(levels: list[Any]) -> Iterator[dict[str, Any]]:
 def spectrum(options: Namespace, terminal: Terminal) -> int:
     """Every solution."""
     model, sectors = _read(options)
-    limits = (options.e_min, options.e_max, options.sensitivity, terminal.progress)
+    limits: tuple[Any, Any, Any, Any] = (
+        options.e_min,
+        options.e_max,
+        options.sensitivity,
+        terminal.progress,
+    )
     levels = [
         x for sector in sectors.items() for x in find_spectrum(model, options.L, *sector, *limits)
     ]
@@ -109,6 +114,10 @@ def free(options: Namespace, terminal: Terminal) -> int:
 def scan(options: Namespace, terminal: Terminal) -> int:
     """Eigenvalues on a grid."""
     model, sectors = _read(options)
+    if options.plot:
+        from jaxqc3.plot import _check_panels
+
+        _check_panels(len(options.L) * sum(map(len, sectors.values())))
     _use_cache(options)
     grid = (options.e_min, options.e_max, options.points)
     scans = [

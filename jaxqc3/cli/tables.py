@@ -65,7 +65,8 @@ def scan(terminal: Terminal, one: Scan, volume: int, L: float) -> None:
     if not values.shape[1]:
         return terminal.say(f"{title} has no row in the waves kept.\n")
     terminal.say(
-        f"{title}: the eigenvalue nearest 0 at {len(shown)} of {len(e_cm)} points (--json gives all)"
+        f"{title}: the eigenvalue nearest 0 at {len(shown)} of {len(e_cm)} points (--json gives "
+        "all)"
     )
     nearest = np.abs(values[shown]).argmin(axis=1)
     rows = [

@@ -1,5 +1,6 @@
 """Piecewise polynomial tables of smooth functions, refined until their error is checked."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -88,7 +89,7 @@ def tabulate(jobs: Sequence[Job], edges: np.ndarray, chunk: int) -> list[Panels]
     done: list[list[tuple[float, float, np.ndarray]]] = [[] for _ in jobs]
     pending = [
         (low, high, [i for i, job in enumerate(jobs) if low < job.top - 1e-9])
-        for low, high in zip(edges, edges[1:], strict=False)
+        for low, high in itertools.pairwise(edges)
     ]
     together = max(chunk // NODES, 1)
     for _ in range(_HALVINGS):

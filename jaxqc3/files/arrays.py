@@ -26,7 +26,8 @@ def _check_array(shape: tuple[int, ...] | None, dtype: np.dtype) -> None:
         )
     if math.prod(shape) > MAX_VALUES:
         raise InputError(
-            f"it holds {math.prod(shape):,} values, and the limit is {MAX_VALUES:,}; bin or split it."
+            f"it holds {math.prod(shape):,} values, and the limit is {MAX_VALUES:,}; bin or split "
+            "it."
         )
 
 
@@ -58,13 +59,13 @@ def _jack(text: str, path: Path) -> np.ndarray:
     (line, header), *rows = read_numbers(text, path)
     if len(header) != 5 or tuple(header[1:3]) != (1, 0):
         raise InputError(
-            f"{path}, line {line}: a .jack file starts with five numbers such as `603 1 0 0 1`, for "
-            "one real value per sample; give a file of energies, not of a correlator."
+            f"{path}, line {line}: a .jack file starts with five numbers such as `603 1 0 0 1`, "
+            "for one real value per sample; give a file of energies, not of a correlator."
         )
     if len(rows) != header[0] or not rows:
         raise InputError(
-            f"{path}, line {line}: the header promises {header[0]:g} values and {len(rows)} follow; "
-            "the file may be cut short, so copy it again."
+            f"{path}, line {line}: the header promises {header[0]:g} values and {len(rows)} "
+            "follow; the file may be cut short, so copy it again."
         )
     values = as_matrix(rows, path)
     if values.shape[1] != 2 or np.ptp(values[:, 0]):
@@ -98,7 +99,8 @@ def _sigmond(file: Any, key: str, kind: str | None) -> Any:
     root, _, name = key.strip("/").replace("/Values/", "/").rpartition("/")
     if not root and len(roots) != 1:
         raise InputError(
-            f"it has the roots {', '.join(roots)}; give the key as {roots[0] if roots else 'root'}/{name}."
+            f"it has the roots {', '.join(roots)}; give the key as "
+            f"{roots[0] if roots else 'root'}/{name}."
         )
     group = _member(file, root or roots[0])
     header, values = _member(group, "Header"), _member(group, "Values")

@@ -83,7 +83,7 @@ def _fit(own: Settings, model: Model, data: Data, main: Settings) -> Fit:
         if key in own and "fixed" in own and (both := [name for name in fixed if name in names]):
             raise InputError(f"{both[0]} is both fixed and in {key}; keep one.")
         varied[key] = [name for name in names if key in own or str(name) not in fixed]
-    priors = {}
+    priors: dict[str, Any] = {}
     for name, prior in flattened(stated.get("priors", dict, {})).items():
         if "priors" in own or name.partition("@")[0] in varied["free"] + varied["per_ensemble"]:
             with located(f"the prior of {name}"):
@@ -91,7 +91,7 @@ def _fit(own: Settings, model: Model, data: Data, main: Settings) -> Fit:
     options = {key: main.content[key] for key in ("shrinkage", "svd_cut", "e_min") if key in main}
     return Fit(
         model.with_params(fixed), data, varied["free"], varied["per_ensemble"], priors, **options
-    )  # type: ignore[arg-type]
+    )
 
 
 def read_fit_file(path: str | Path, levels: str | Path | None = None) -> FitFile:
@@ -115,7 +115,8 @@ def read_fit_file(path: str | Path, levels: str | Path | None = None) -> FitFile
                     other = read_model(inputs, relative(path.parent, own.get("model", str)))
                 if (other.particles[0], other.masses) != (model.particles[0], model.masses):
                     raise InputError(
-                        "its model has other masses or another first particle, and so another unit; keep them."
+                        "its model has other masses or another first particle, and so another "
+                        "unit; keep them."
                     )
                 fits[name] = _fit(own, other, data, settings)
         max_steps = whole("max_steps", settings.get("max_steps", int, 500))

@@ -1,7 +1,5 @@
-"""Levels files: from a table in any units and frame to `Data`, and back."""
+"""Levels files: from a table in any units and frame to `Data`."""
 
-import csv
-import io
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -28,7 +26,6 @@ from jaxqc3.fitting.data import Data, Label, Scale
 from jaxqc3.interactions.model import Model, mass_name
 from jaxqc3.interactions.window import threshold
 from jaxqc3.levels.free import free_levels
-from jaxqc3.storage import write_text
 
 UNITS = ("mass", "lattice", "first_particle")
 KEYS = (
@@ -80,7 +77,8 @@ class _Reading:
             "samples" not in settings or settings.get("quantity", str) not in ENERGIES
         ):
             raise InputError(
-                f"quantity says what the samples hold, for a table without values; give samples and one of: {', '.join(ENERGIES)}."
+                "quantity says what the samples hold, for a table without values; give samples "
+                f"and one of: {', '.join(ENERGIES)}."
             )
         if "samples" in settings and "covariance" in settings:
             raise InputError("[levels] has both samples and a covariance; keep one.")
@@ -133,14 +131,17 @@ class _Reading:
                     (record.scales["L"][0], self.model.masses[record.particles[0]])
                 )
         for found in boxes.values():
+            if len({L for L, _ in found}) < len(found):  # one L with two first particles
+                continue
             for (a, m), (b, n) in ((x, y) for x in found for y in found if x < y):
                 if math.isclose(a / m, b / n, rel_tol=1e-3) and not math.isclose(
                     m, n, rel_tol=1e-2
                 ):
                     warn(
-                        f"{records[0].where}: L differs between the rows of one ensemble as the mass of "
-                        "their first particle does, so each row is read in units of that mass. State "
-                        'units = "first_particle" under [levels] to confirm it, or "mass" to refuse it.'
+                        f"{records[0].where}: L differs between the rows of one ensemble as the "
+                        "mass of their first particle does, so each row is read in units of that "
+                        'mass. State units = "first_particle" under [levels] to confirm it, or '
+                        '"mass" to refuse it.'
                     )
                     return "first_particle"
         return "mass"
@@ -175,12 +176,14 @@ class _Reading:
                 raise unknown("species among the masses:", name, self.model.masses)
         if self.unit not in masses and (masses or "extent" in given or units == "lattice"):
             raise InputError(
-                f"{record.where}: lattice units, an extent or other masses need the mass of {self.unit}, "
-                "the model's first particle; give it as mass, in a column or under [levels]."
+                f"{record.where}: lattice units, an extent or other masses need the mass of "
+                f"{self.unit}, the model's first particle; give it as mass, in a column or under "
+                "[levels]."
             )
         if "L" in given and units == "lattice" and "anisotropy" in given:
             raise InputError(
-                f"{record.where}: L is mL already, so the anisotropy would be unused; give the number of sites as extent."
+                f"{record.where}: L is mL already, so the anisotropy would be unused; give the "
+                "number of sites as extent."
             )
         if "L" in given and units == "first_particle":
             ratio = self.model.masses[record.particles[0]]
@@ -210,7 +213,8 @@ class _Reading:
         """The squared momenta of the free state with the record's index."""
         if record.index is None:
             raise InputError(
-                f"{record.where}: a shift needs an index, which says from which free level it is measured."
+                f"{record.where}: a shift needs an index, which says from which free level it is "
+                "measured."
             )
         L, masses = self._box(central, place)
         model = self.model.with_particles(record.particles).with_params(
@@ -225,7 +229,8 @@ class _Reading:
             ):
                 return np.square(states[record.index]).sum(axis=1)
         raise InputError(
-            f"{record.where}: this irrep has no free level {record.index} below three times the threshold; check the index."
+            f"{record.where}: this irrep has no free level {record.index} below three times the "
+            "threshold; check the index."
         )
 
     def _level(self, x: np.ndarray, i: int, central: np.ndarray) -> np.ndarray:
@@ -248,7 +253,8 @@ class _Reading:
         if record.quantity.startswith("energy"):
             if np.any((value**2 - p2).real <= 0):
                 raise InputError(
-                    f"{record.where}: the energy is below the frame's momentum; check the units and the box length."
+                    f"{record.where}: the energy is below the frame's momentum; check the units "
+                    "and the box length."
                 )
             value = np.sqrt(value**2 - p2)
         return value
@@ -319,12 +325,14 @@ class _Reading:
                 with located(record.where):
                     if (record.index is None) != (self.records[members[0]].index is None):
                         raise InputError(
-                            "some rows of this irrep have an index and others have none; give all or none."
+                            "some rows of this irrep have an index and others have none; give "
+                            "all or none."
                         )
                     key = float(e_cm[i]) if record.index is None else record.index
                     if taken.setdefault(key, record.where) is not record.where:
                         raise InputError(
-                            f"the same level stands at {taken[key]}; remove one, or correct its index or ensemble."
+                            f"the same level stands at {taken[key]}; remove one, or correct its "
+                            "index or ensemble."
                         )
                     labels[i] = Label(
                         record.particles,
@@ -353,48 +361,3 @@ def load_levels(path: str | Path, model: Model, **options: Any) -> Data:
     """
     path = Path(path)
     return read_levels(Inputs(), path.parent, [{"file": path.name, **options}], model)
-
-
-def plain_cell(text: str) -> str:
-    """A name on one line, marked so that a spreadsheet does not take it for a formula."""
-    text = " ".join(text.split())
-    return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text
-
-
-def label_cells(label: Label) -> dict[str, object]:
-    """The columns of a levels file that say which level a row is."""
-    frame = " ".join(map(str, label.frame))
-    return {
-        "ensemble": plain_cell(label.ensemble),
-        "particles": plain_cell(" ".join(label.particles)),
-        "L": label.L,
-        "frame": frame,
-        "irrep": label.irrep,
-        "index": label.index,
-    }
-
-
-def csv_text(rows: Sequence[Mapping[str, object]]) -> str:
-    """Rows as CSV, under the keys of the first."""
-    stream = io.StringIO()
-    writer = csv.DictWriter(stream, list(rows[0]), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(rows)
-    return stream.getvalue()
-
-
-def levels_text(data: Data) -> str:
-    """The levels with their errors, as a levels file."""
-    rows = zip(data.labels, data.e_cm.tolist(), data.errors.tolist(), strict=True)
-    return csv_text(
-        [label_cells(label) | {"e_cm": e_cm, "error": error} for label, e_cm, error in rows]
-    )
-
-
-def save_levels(data: Data, path: str | Path) -> None:
-    """Write a levels file. It holds errors only: correlations, samples and scales are warned of."""
-    if data.scales or data.masses or np.count_nonzero(data.covariance) > len(data):
-        warn(
-            "a levels file holds only errors; save data.covariance or data.samples.values beside it."
-        )
-    write_text(Path(path), levels_text(data))

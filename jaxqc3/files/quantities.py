@@ -39,7 +39,7 @@ class Quantity:
 
 
 def _own_rows(count: int, records: Sequence[Record], total: int) -> list[int] | None:
-    """Where the records stand among `count` columns: those of the whole file, or of the selection."""
+    """Where the records stand among `count` columns: those of the file, or of the selection."""
     if count == total:
         return [record.position for record in records]
     return list(range(count)) if count == len(records) else None
@@ -52,14 +52,14 @@ def read_covariance(
     matrix = np.atleast_2d(read_array(inputs, path)[0])
     with located(path):
         rows = _own_rows(len(matrix), records, total)
-        matrix = checked_covariance(matrix, len(records) if rows is None else len(matrix))[
-            np.ix_(rows, rows)
-        ]
+        matrix = checked_covariance(matrix, len(records) if rows is None else len(matrix))
+        matrix = matrix[rows][:, rows]
     for record, error in zip(records, np.sqrt(np.diag(matrix)), strict=True):
         if record.measured and record.measured[1] and abs(error / record.measured[1] - 1) > 0.1:
             warn(
                 f"{record.where}: the error is {record.measured[1]:.3g}, and the covariance in "
-                f"{path.name}, which is used, gives {error:.3g}. Check the order and units of its rows."
+                f"{path.name}, which is used, gives {error:.3g}. Check the order and units of its "
+                "rows."
             )
     return matrix
 
@@ -102,8 +102,9 @@ class SampleFiles:
             columns = [c for c in range(count) if c not in spare]
             if (rows := _own_rows(len(columns), own, total)) is None:
                 raise InputError(
-                    f"{own[0].where}: its samples have {len(columns)} columns for {len(own)} levels. Give "
-                    "one row per sample and one column per level, or name each level's file or key with {column}."
+                    f"{own[0].where}: its samples have {len(columns)} columns for {len(own)} "
+                    "levels. Give one row per sample and one column per level, or name each "
+                    "level's file or key with {column}."
                 )
             found |= {
                 i: samples.columns([columns[row]]) for i, row in zip(members, rows, strict=True)
@@ -182,8 +183,9 @@ def joint_samples(quantities: Sequence[Quantity]) -> Samples:
         for i, column in zip(members, columns, strict=True):
             if (len(column), column.kind) != (len(first.samples), first.samples.kind):
                 raise InputError(
-                    f"{quantities[i].where} has {len(column)} {column.kind} samples and {first.where} has "
-                    f"{len(first.samples)} {first.samples.kind}; one ensemble needs the same samples throughout."
+                    f"{quantities[i].where} has {len(column)} {column.kind} samples and "
+                    f"{first.where} has {len(first.samples)} {first.samples.kind}; one ensemble "
+                    "needs the same samples throughout."
                 )
         central = np.concatenate([column.central for column in columns])
         parts.append(

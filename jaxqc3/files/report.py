@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxqc3.errors import InputError
-from jaxqc3.files.levels import csv_text, label_cells, plain_cell
 from jaxqc3.files.results import RESULT_FILE, plain, to_json
+from jaxqc3.files.writing import csv_text, label_cells, plain_cell
 from jaxqc3.fitting.compare import Comparison
 from jaxqc3.fitting.result import FitResult, with_error
 from jaxqc3.storage import atomic, write_text
@@ -149,7 +149,8 @@ def prepare_folder(folder: Path, overwrite: bool) -> None:
     """Make the folder, and refuse one that holds a result or cannot be written."""
     if (folder / RESULT_FILE).exists() and not overwrite:
         raise InputError(
-            f"{folder} holds an earlier result; choose another folder, or ask to overwrite it (--overwrite)."
+            f"{folder} holds an earlier result; choose another folder, or ask to overwrite it "
+            "(--overwrite)."
         )
     try:
         folder.mkdir(parents=True, exist_ok=True)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxqc3.errors import InputError, unknown
+from jaxqc3.errors import InputError, finite, unknown, whole
 from jaxqc3.files.text import MAX_SAMPLE_BYTES, Inputs, check_nesting, check_version, located
 from jaxqc3.fitting.data import Label
 from jaxqc3.fitting.result import FitResult, FittedLevel, Resampling
@@ -111,12 +111,17 @@ def from_json(content: dict[str, Any]) -> FitResult:
             Label(
                 *(level[key] for key in ("particles", "L", "frame", "irrep", "index", "ensemble"))
             ),
-            *(level[key] for key in ("e_cm", "error", "model", "free")),
+            finite("e_cm", level["e_cm"]),
+            finite("error", level["error"]),
+            finite("model", level["model"]),
+            None if level["free"] is None else finite("free", level["free"]),
         )
         for level in content["levels"]
     )
     return FitResult(
-        values={name: float(content["parameters"][name]["value"]) for name in names},
+        chi2=finite("chi2", content["chi2"]),
+        dof=whole("dof", content["dof"]),
+        values={name: finite(name, content["parameters"][name]["value"]) for name in names},
         covariance=_covariance(content["covariance"], len(names)),
         levels=levels,
         priors={name: (centre, width) for name, (centre, width) in content["priors"].items()},
@@ -127,8 +132,6 @@ def from_json(content: dict[str, Any]) -> FitResult:
             key: content[key]
             for key in (
                 "converged",
-                "chi2",
-                "dof",
                 "undetermined",
                 "optimizer",
                 "steps",
@@ -160,5 +163,6 @@ def load_result(path: str | Path, variation: str | None = None) -> FitResult:
             raise
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(
-                f"it is damaged ({type(error).__name__}: {error}); restore it, or run the fit again."
+                f"it is damaged ({type(error).__name__}: {error}); restore it, or run the fit "
+                "again."
             ) from None

@@ -136,8 +136,8 @@ def _check_decimal_marks(rows: list[Row], columns: list[str], path: Path) -> Non
     )
     if point and doubtful:
         raise InputError(
-            f"{path}, line {doubtful[0]}: the comma in {doubtful[1]} may mark decimals or thousands, "
-            f"since line {point[0]} has {point[1]}; use one decimal mark throughout."
+            f"{path}, line {doubtful[0]}: the comma in {doubtful[1]} may mark decimals or "
+            f"thousands, since line {point[0]} has {point[1]}; use one decimal mark throughout."
         )
 
 
@@ -222,12 +222,14 @@ def read_records(
             )
     if clash := [name for name in constants if name in columns]:
         raise InputError(
-            f"{path}: {clash[0]} is both a column and set in the fit file; keep one, or select rows with `where`."
+            f"{path}: {clash[0]} is both a column and set in the fit file; keep one, or select "
+            "rows with `where`."
         )
     unused = [name for name in header if name and name not in columns.values()]
     if unused and len(settings.content) <= 1:
         warn(
-            f"{path}: these columns are not used: {', '.join(unused)}. Known are: {', '.join(FIELDS)}."
+            f"{path}: these columns are not used: {', '.join(unused)}. Known are: "
+            f"{', '.join(FIELDS)}."
         )
     _check_decimal_marks(rows, [columns[name] for name in _NUMERIC if name in columns], path)
 

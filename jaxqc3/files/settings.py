@@ -49,7 +49,7 @@ class Settings:
 
 def flattened(table: Mapping[str, Any]) -> dict[str, Any]:
     """A table by dotted names, so that `kdf.iso0` means the same with and without quotes."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
         inner = flattened(value) if isinstance(value, dict) else {"": value}
         flat |= {f"{key}.{name}".rstrip("."): x for name, x in inner.items()}

@@ -15,8 +15,11 @@ from jaxqc3.files.text import located, number
 MAX_ROWS = 100_000
 MAX_LINE = 100_000
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_COMMENT = re.compile(r"""["']?(#|%|//)""")
-_WORD = re.compile(r""""((?:[^"]|"")*)"|'([^']*)'(?!\S)|([\[(][^\])]*[\])])(?!\S)|(#.*)|(\S+)""")
+_NO_VALUE = r"#(?:N/A|NV|DIV/0!|NAME\?|[A-Z]{3,6}!)"  # a spreadsheet's failed cell is no comment
+_COMMENT = re.compile(rf"""["']?(?!{_NO_VALUE})(#|%|//)""")
+_WORD = re.compile(
+    r""""((?:[^"]|"")*)"|'([^']*)'(?!\S)|([\[(][^\])]*[\])])(?!\S)|(#(?!N/A|\S+!).*)|(\S+)"""
+)
 
 Wide = Mapping[str, tuple[Collection[int], Callable[[str], bool]]]
 """Columns whose cells hold spaces: how many words they may have, and a test of each word."""
@@ -112,8 +115,8 @@ def read_table(
                 continue
             if any(cells[len(header) :]) or any(header[len(cells) :]):
                 raise InputError(
-                    f"it has {len(cells)} cells and the header has {len(header)}. Quote any cell that "
-                    "holds the delimiter, such as a decimal comma, and start remarks with #."
+                    f"it has {len(cells)} cells and the header has {len(header)}. Quote any cell "
+                    "that holds the delimiter, such as a decimal comma, and start remarks with #."
                 )
             if len(rows) == MAX_ROWS:
                 raise InputError(f"the table has more than {MAX_ROWS} rows; split it.")
@@ -130,7 +133,9 @@ def _is_header(text: str, count: int, needed: Collection[Collection[str]]) -> bo
 
 def _is_number(cell: str) -> bool:
     return bool(
-        re.fullmatch(r"[-+−]?([\d.,]+([ed][-+]?\d+)?|nan|inf(inity)?)", cell, re.IGNORECASE)
+        re.fullmatch(
+            r"[-+−]?([\d.,]+([ed][-+]?\d+)?|nan|n/?a|inf(inity)?)|" + _NO_VALUE, cell, re.IGNORECASE
+        )
     )
 
 
@@ -149,8 +154,8 @@ def _numeric_delimiter(lines: list[tuple[int, str]], path: Path) -> str:
     ):
         return " "
     raise InputError(
-        f"{path}, line {lines[0][0]}: {lines[0][1].strip()[:40]!r} may be one number with a decimal "
-        "comma or two whole numbers; write decimal points."
+        f"{path}, line {lines[0][0]}: {lines[0][1].strip()[:40]!r} may be one number with a "
+        "decimal comma or two whole numbers; write decimal points."
     )
 
 
@@ -159,7 +164,7 @@ def read_numbers(text: str, path: Path) -> list[tuple[int, np.ndarray]]:
     lines = [(count, line) for count, line in _lines(text) if not _COMMENT.match(line.lstrip())]
 
     def numeric(line: str) -> bool:
-        words = re.findall(r"""[^\s,;|"']+""", line.partition("#")[0])
+        words = re.findall(r"""[^\s,;|"']+""", re.sub(rf"(?!{_NO_VALUE})#.*", "", line))
         return 2 * sum(map(_is_number, words)) > len(words) or (
             len(words) > 0 and _is_number(words[0]) and "." in words[0]
         )

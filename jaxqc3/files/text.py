@@ -56,7 +56,8 @@ class Inputs:
             if not path.is_file():
                 cause = "is not a plain file" if path.exists() else "does not exist"
                 raise InputError(
-                    f"{path}: it {cause}; check the path. Paths in a fit file are relative to that file."
+                    f"{path}: it {cause}; check the path. Paths in a fit file are relative to "
+                    "that file."
                 )
             if (size := path.stat().st_size) > limit:
                 raise InputError(
@@ -88,7 +89,8 @@ class Inputs:
                 content = tomllib.loads(text.replace("\xa0", " "))
             except ValueError as error:
                 raise InputError(
-                    f"it is not valid TOML: {error}. Text needs straight quotes, and numbers a decimal point."
+                    f"it is not valid TOML: {error}. Text needs straight quotes, and numbers a "
+                    "decimal point."
                 ) from None
             check_version(content.pop("format_version", 1), FORMAT_VERSION)
         return content
@@ -98,7 +100,8 @@ def check_version(stated: object, newest: int) -> None:
     """Refuse a format that this release does not know."""
     if isinstance(stated, bool) or stated not in range(1, newest + 1):
         raise InputError(
-            f"its format version is {stated!r}, and this release reads up to {newest}; upgrade jaxqc3."
+            f"its format version is {stated!r}, and this release reads up to {newest}; upgrade "
+            "jaxqc3."
         )
 
 

@@ -30,7 +30,8 @@ class Comparison:
     def __str__(self) -> str:
         width, weights = max(map(len, self.results)), self.weights
         return "\n".join(
-            f"{name:{width}}  AIC = {result.aic:8.2f}  weight = {weights[name]:.3f}  {result.summary()}"
+            f"{name:{width}}  AIC = {result.aic:8.2f}  weight = {weights[name]:.3f}  "
+            f"{result.summary()}"
             for name, result in self.results.items()
         )
 

@@ -59,7 +59,8 @@ class Label:
 
     def __str__(self) -> str:
         where = f"{self.ensemble}, " if self.ensemble else ""
-        return f"level {self.index} of {' '.join(self.particles)} in {self.irrep} {self.frame} ({where}L = {self.L:.6g})"
+        sector = f"{' '.join(self.particles)} in {self.irrep} {self.frame}"
+        return f"level {self.index} of {sector} ({where}L = {self.L:.6g})"
 
 
 class Scale(NamedTuple):
@@ -75,7 +76,8 @@ def checked_covariance(covariance: Any, size: int) -> np.ndarray:
     matrix = np.array(covariance, dtype=float)
     if matrix.shape != (size, size):
         raise InputError(
-            f"the covariance has shape {matrix.shape}; give {size} rows of {size}, in the order of the levels."
+            f"the covariance has shape {matrix.shape}; give {size} rows of {size}, in the order "
+            "of the levels."
         )
     if not np.isfinite(matrix).all():
         raise InputError("the covariance holds NaN or infinity; give finite numbers.")
@@ -128,7 +130,8 @@ class Data:
         if samples is not None:
             if samples.values.shape[1] != size:
                 raise InputError(
-                    f"the samples have {samples.values.shape[1]} columns for {size} values; give one column for each."
+                    f"the samples have {samples.values.shape[1]} columns for {size} values; give "
+                    "one column for each."
                 )
             covariance = samples.covariance()
             e_cm = samples.central[:count] if e_cm is None else e_cm

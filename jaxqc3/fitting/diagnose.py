@@ -30,8 +30,8 @@ def misplaced(
                 )
                 messages[row] = (
                     f"{label} at e_cm = {data.e_cm[row]:.6g} lies nearer to the model's level "
-                    f"{nearest} ({levels[nearest]:.6g}) than to its own ({levels[label.index]:.6g}). "
-                    f"{cause} its index and irrep."
+                    f"{nearest} ({levels[nearest]:.6g}) than to its own "
+                    f"({levels[label.index]:.6g}). {cause} its index and irrep."
                 )
     return messages
 
@@ -46,8 +46,8 @@ def oddities(
         counted = [s for s in solutions if s.kind != "unphysical"]
         if gaps := sorted(set(range(labels[-1].index)) - {label.index for label in labels}):
             messages.append(
-                f"the data hold {labels[-1]} but not the lower level {gaps[0]} (the model has it at "
-                f"{counted[gaps[0]].e_cm:.6g}). If it is missing by mistake, check the indices."
+                f"the data hold {labels[-1]} but not the lower level {gaps[0]} (the model has it "
+                f"at {counted[gaps[0]].e_cm:.6g}). If it is missing by mistake, check the indices."
             )
         unshifted += [label for label in labels if counted[label.index].kind == "free"]
         top = counted[labels[-1].index].e_cm

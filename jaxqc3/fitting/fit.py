@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxqc3 import __version__, cache
-from jaxqc3.arrays import Array, is_traced
+from jaxqc3.arrays import Array, is_traced, require_float64
 from jaxqc3.errors import InputError, collected, finite, positive, unknown, warn, whole
 from jaxqc3.fitting import diagnose, linear, minimise
 from jaxqc3.fitting.data import Data
@@ -110,7 +110,7 @@ class Fit:
         self._doubts: dict[int, str] | None = None
 
     def _read_priors(self, priors: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
-        read = {}
+        read: dict[str, tuple[float, float]] = {}
         for name, prior in sorted(priors.items(), key=lambda item: "@" in item[0]):
             owners = [full for full in self.names if name in (full, full.partition("@")[0])]
             if not owners:
@@ -192,6 +192,7 @@ class Fit:
     def _constants(self) -> tuple[Any, Any]:
         from jaxqc3.fitting.compiled import Constants
 
+        require_float64()
         self._prepare()
         (batch, shapes), order = self._predictor.packed, self._predictor.order
         with_prior = np.array([self.names.index(name) for name in self.priors], dtype=int)
@@ -249,7 +250,7 @@ class Fit:
     def run(
         self, optimizer: Any = "lm", max_steps: int = 500, progress: Progress | None = None
     ) -> FitResult:
-        """Find the minimum. Check `converged` in the result; a fit that did not converge also warns.
+        """Find the minimum. A fit that did not converge warns, and says so in its result.
 
         At the minimum every sector is searched in full, as `spectrum` does, to confirm that each
         level has its index.
@@ -305,8 +306,8 @@ class Fit:
         parts = linear.decompose(self._weights @ np.nan_to_num(jacobian))
         if not converged:
             warn(
-                f"the fit did not converge in {steps} steps; its values and errors are not a result. "
-                "Try other starting values, fewer free parameters, priors, or more steps."
+                f"the fit did not converge in {steps} steps; its values and errors are not a "
+                "result. Try other starting values, fewer free parameters, priors, or more steps."
             )
         try:
             predictor.check_k2(self._all_values(theta), ())

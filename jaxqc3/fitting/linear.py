@@ -61,7 +61,7 @@ class Decomposition(NamedTuple):
         return self.root @ self.u.T
 
     def covariance(self) -> np.ndarray:
-        """The parameters' covariance. One in an unseen direction has variance inf, and NaN beside it."""
+        """The parameters' covariance. An undetermined one has variance inf, with NaN beside it."""
         return self.masked(self.root @ self.root.T)
 
     def masked(self, covariance: np.ndarray) -> np.ndarray:
@@ -105,8 +105,9 @@ def describe(direction: dict[str, float]) -> str:
     """A sentence for a direction that the data leave undetermined."""
     if len(direction) == 1:
         return (
-            f"the data do not determine {next(iter(direction))}: no level responds to it here. Fix "
-            "it, give it a prior or add levels; a scattering length of a higher wave cannot start at 0."
+            f"the data do not determine {next(iter(direction))}: no level responds to it here. "
+            "Fix it, give it a prior or add levels; a scattering length of a higher wave cannot "
+            "start at 0."
         )
     parts = ", ".join(f"{name} by {change:+.3g}" for name, change in direction.items())
     return (

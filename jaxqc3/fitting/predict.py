@@ -68,9 +68,10 @@ class Predictor:
         e_min = threshold(sector.model) - depth
         if measured.min() < e_min - 3 * self.data.errors[sector.rows].max():
             raise InputError(
-                f"{self.data.labels[sector.rows[measured.argmin()]]} has e_cm = {measured.min():.6g}, "
-                f"but levels are counted upward from e_min = {e_min:.6g}. Check that energies are "
-                "in units of the model's first particle's mass, or lower e_min."
+                f"{self.data.labels[sector.rows[measured.argmin()]]} has e_cm = "
+                f"{measured.min():.6g}, but levels are counted upward from e_min = {e_min:.6g}. "
+                "Check that energies are in units of the model's first particle's mass, or lower "
+                "e_min."
             )
         limit = measured.max() + _FURTHEST
         free = lowest_free(
@@ -123,9 +124,10 @@ class Predictor:
             label = self.data.labels[sector.rows[self._indices(sector).argmax()]]
             listed = ", ".join(f"{e:.5g}" for e in levels) or "none"
             raise InputError(
-                f"the model lacks {label}: between e_cm = {sector.e_min:.4g} and {sector.e_max:.4g} "
-                f"its levels are {listed}. Check that row's irrep, frame and index (they count from "
-                "0), the particles' parity, and the starting values; a bound state needs a lower e_min."
+                f"the model lacks {label}: between e_cm = {sector.e_min:.4g} and "
+                f"{sector.e_max:.4g} its levels are {listed}. Check that row's irrep, frame and "
+                "index (they count from 0), the particles' parity, and the starting values; a "
+                "bound state needs a lower e_min."
             )
         sector.e_max, sector.table = sector.e_max + 2 * _HEADROOM, None
         self.__dict__.pop("packed", None)

@@ -54,7 +54,7 @@ def _drop_misidentified(fit: "Fit", values: np.ndarray) -> None:
 
     extremes = {*values[done].argmin(axis=0), *values[done].argmax(axis=0)} if len(done) else ()
     if not all(confirmed(done[i]) for i in extremes):
-        values[[i for i in done if not confirmed(i)]] = np.nan
+        values[[i for i in done.tolist() if not confirmed(i)]] = np.nan
 
 
 class _Checkpoint:
@@ -140,7 +140,7 @@ def resample(
     if failed := refits.failed:
         warn(
             f"{len(failed)} of {len(samples)} samples failed (they lost a level or did not "
-            f"converge): {', '.join(map(str, failed[:10]))}{', …' if len(failed) > 10 else ''}. The "
-            "resampled errors come from the others, and are probably too small."
+            f"converge): {', '.join(map(str, failed[:10]))}{', …' if len(failed) > 10 else ''}. "
+            "The resampled errors come from the others, and are probably too small."
         )
     return refits

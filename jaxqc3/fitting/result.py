@@ -38,7 +38,7 @@ class FittedLevel:
     Attributes:
         error: its standard error, with those of L and the masses carried through.
         model: the model's e_cm at the minimum.
-        free: the free level of the same index, from which shifts are measured; None if none is near.
+        free: the free level of the same index, from which shifts are measured, or None.
     """
 
     label: Label
@@ -140,7 +140,8 @@ class FitResult:
             raise unknown("ensemble", ensemble, known)
         if self.model is None:
             raise InputError(
-                "this result was stored without its model, which held Python functions; use model.with_params(result.values)."
+                "this result was stored without its model, which held Python functions; use "
+                "model.with_params(result.values)."
             )
         parts = {name: name.partition("@") for name in self.values}
         own = {

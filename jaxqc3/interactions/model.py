@@ -265,7 +265,8 @@ class Model:
             if name not in self._masses:
                 raise InputError(
                     f"the particle {name!r} is not among the species "
-                    f"({', '.join(self._masses) or 'none given'}); add [species.{name}] with its mass."
+                    f"({', '.join(self._masses) or 'none given'}); add [species.{name}] with its "
+                    "mass."
                 )
         slots = tuple(sorted(names, key=lambda name: -names.count(name)))
         return System(slots, math.prod(self._parities[name] for name in names))

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -72,7 +72,7 @@ class FrameStructure:
         self.ells = tuple(sorted({wave.ell for waves in self.waves for wave in waves}))
         self._require_memory(dimension)
         self._find_shells()
-        ranges = [
+        ranges: list[Any] = [
             (
                 box,
                 geometry(self.spectators, box, model.alpha_H),

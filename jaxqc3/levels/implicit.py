@@ -56,12 +56,12 @@ batching.primitive_batchers[_declared] = _batch
 def _declare(value: Array, rule: Callable[..., Array], parameters: Any, *fixed: Any) -> Array:
     """`value` as a function of `parameters`, whose change is `rule(change, parameters, *fixed)`."""
     leaves, tree = jax.tree.flatten((parameters, *fixed))
-    own = jax.tree.structure(parameters)
+    varied, own = jax.tree.flatten(parameters)
 
     def flat_rule(primals: list[Array], changes: list[Array]) -> Array:
         return rule(jax.tree.unflatten(own, changes), *jax.tree.unflatten(tree, primals))
 
-    return _declared.bind(value, *map(jnp.asarray, leaves), rule=flat_rule, varied=own.num_leaves)
+    return _declared.bind(value, *map(jnp.asarray, leaves), rule=flat_rule, varied=len(varied))
 
 
 def level(build: Builder, root: Root, parameters: Any, constants: Any) -> Array:

@@ -5,6 +5,7 @@ physical and an unphysical solution cancel in it, so a cell is halved as long as
 the eigenvalues at its ends allow for crossings in both directions.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -40,7 +41,8 @@ class _Point(NamedTuple):
     falling: np.ndarray
 
     @property
-    def count(self) -> int:
+    def below(self) -> int:
+        """The net number of solutions below this point, up to a constant."""
         return int((self.values < 0).sum()) - self.offset
 
 
@@ -90,7 +92,7 @@ class Search:
             away = np.resize([-1e-10, 1e-10], len(edges))
             self.sample(edges[inside], away[inside])
         points = sorted(self.points, key=lambda point: point.e_cm)
-        cells = list(zip(points, points[1:], strict=False))
+        cells = list(itertools.pairwise(points))
         settled = []
         while cells:
             cells = [(a, b) for a, b in cells if a.zone == b.zone]
@@ -112,7 +114,7 @@ class Search:
         brackets = [
             (a, b, target)
             for a, b in settled
-            for target in range(min(a.count, b.count), max(a.count, b.count))
+            for target in range(min(a.below, b.below), max(a.below, b.below))
         ]
         return sorted(self._solve(brackets)) if brackets else []
 
@@ -124,7 +126,7 @@ class Search:
             return _pick(values, offsets + targets[which])
 
         ends = [[(p.e_cm, _pick(p.values, p.offset + t)) for p in (a, b)] for a, b, t in brackets]
-        (low, f_low), (high, f_high) = np.transpose(ends, (1, 2, 0))
+        (low, f_low), (high, f_high) = np.array(ends).transpose(1, 2, 0)
         roots, left = _find_roots(eigenvalue, low, high, f_low, f_high)
         if (jump := np.abs(left) > 1e-5 * np.maximum(1, np.abs(f_low) + np.abs(f_high))).any():
             raise SolveError(
@@ -136,7 +138,7 @@ class Search:
         solutions = []
         for root, (a, b, _) in zip(roots, brackets, strict=True):
             unshifted = free[np.abs(free - root) < _UNSHIFTED]
-            if b.count < a.count:
+            if b.below < a.below:
                 solutions.append(Solution(float(root), "unphysical"))
             elif len(unshifted):
                 solutions.append(Solution(float(unshifted[0]), "free"))
@@ -161,7 +163,7 @@ def _pick(values: np.ndarray, index: np.ndarray | int) -> np.ndarray:
 
 def _in_doubt(a: _Point, b: _Point) -> bool:
     """Whether the change of the count across a cell may hide solutions that cancel."""
-    width, change = b.e_cm - a.e_cm, b.count - a.count
+    width, change = b.e_cm - a.e_cm, b.below - a.below
     if width < RESOLUTION:
         return False
     crossing = (np.concatenate([a.crossing, b.crossing]) - a.e_cm) / width
@@ -209,7 +211,7 @@ def _find_roots(
 
 def separators(solutions: Sequence[Solution]) -> np.ndarray:
     """Energies between neighbouring solutions of opposite sign, which a count must look at."""
-    pairs = zip(solutions, solutions[1:], strict=False)
+    pairs = itertools.pairwise(solutions)
     return np.array(
         [
             (a.e_cm + b.e_cm) / 2

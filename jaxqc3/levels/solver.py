@@ -144,8 +144,8 @@ def solve(
         slope = times_q(m, x) @ jax.jvp(lambda m: residual(m, x), (m,), (dm,))[1]
         newton = e_cm - value / slope
 
-        low = jnp.where(~cheap & (value >= 0), e_cm, s.low)
-        high = jnp.where(~cheap & (value < 0), e_cm, s.high)
+        low: Array = jnp.where(~cheap & (value >= 0), e_cm, s.low)
+        high: Array = jnp.where(~cheap & (value < 0), e_cm, s.high)
         top_tried = s.top_tried | (~cheap & ((value < 0) | (e_cm >= limits.high)))
         found = ~cheap & (slope < 0) & (jnp.abs(value) <= -slope * tolerance)
         inside = (slope < 0) & (newton > low) & (newton < high)

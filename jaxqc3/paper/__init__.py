@@ -1,4 +1,4 @@
-"""The analyses of Blanton, Romero-López and Sharpe, arXiv:1901.07095, beyond the spectrum itself."""
+"""The analyses of Blanton, Romero-López and Sharpe, arXiv:1901.07095, beyond the spectrum."""
 
 from jaxqc3.paper.forms import f3_iso, isotropic, original_condition
 from jaxqc3.paper.free_zeros import FreeZero, free_zeros

@@ -1,4 +1,4 @@
-"""The zeros that F₃⁻¹ + K_df has at free energies. They are no levels, and `spectrum` omits them."""
+"""The zeros of F₃⁻¹ + K_df at free energies. They are no levels, and `spectrum` omits them."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -49,9 +49,9 @@ def _poles(
     raw = source.raw(energies)
     values = np.array(
         [
-            inverse_condition(x, source.rows, source.waves, couplings, E, volume)
-            for E, *x in zip(energies, *raw, strict=True)
-        ]  # type: ignore[arg-type]
+            inverse_condition((F, A, C), source.rows, source.waves, couplings, E, volume)
+            for E, F, A, C in zip(energies, *raw, strict=True)
+        ]
     )
     noise = max(1e-9 * np.abs(values).max(), 1e-13 * np.abs(raw[0]).max() ** 2 / UNIT / volume)
     moments = [(values * _CIRCLE[:, None, None] ** order).mean(axis=0).real for order in range(5)]

@@ -31,7 +31,7 @@ def active_shells(
 def irrep_dimensions(
     n: Iterable[int], ell: int, frame: Iterable[int] = (0, 0, 0), parity: int = 1
 ) -> dict[str, int]:
-    """The dimension of each irrep's block, all rows counted, for the shell of `n` and the wave `ell`.
+    """The dimension of each irrep's block, all rows counted, for the shell of `n` in one wave.
 
     d = (d_I/[L_k]) Σ χ_I(R) Tr D^(ℓ)(R), summed over the R in the little group L_k of `n`.
     """
@@ -66,7 +66,7 @@ def with_all_terms(model: Model) -> Model:
 def term_irreps(
     model: Model, L: float, e_cm: float, frame: Iterable[int] = (0, 0, 0)
 ) -> dict[str, list[str]]:
-    """For each term of K_df, the irreps in which it has a part in the model's waves at this energy."""
+    """For each term of K_df, the irreps in which it has a part, in the model's waves."""
     frame, e_cm = as_frame(frame), positive("e_cm", e_cm)
     sources = direct_sources(
         with_all_terms(model), positive("L", L), frame, irreps(frame), (0.999 * e_cm, e_cm)

@@ -1,0 +1,58 @@
+"""Writing CSV, and levels files."""
+
+import csv
+import io
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from jaxqc3.errors import warn
+from jaxqc3.fitting.data import Data, Label
+from jaxqc3.storage import write_text
+
+
+def plain_cell(text: str) -> str:
+    """A name on one line, marked so that a spreadsheet does not take it for a formula."""
+    text = " ".join(text.split())
+    return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text
+
+
+def label_cells(label: Label) -> dict[str, object]:
+    """The columns of a levels file that say which level a row is."""
+    frame = " ".join(map(str, label.frame))
+    return {
+        "ensemble": plain_cell(label.ensemble),
+        "particles": plain_cell(" ".join(label.particles)),
+        "L": label.L,
+        "frame": frame,
+        "irrep": label.irrep,
+        "index": label.index,
+    }
+
+
+def csv_text(rows: Sequence[Mapping[str, object]]) -> str:
+    """Rows as CSV, under the keys of the first."""
+    stream = io.StringIO()
+    writer = csv.DictWriter(stream, list(rows[0]), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    return stream.getvalue()
+
+
+def levels_text(data: Data) -> str:
+    """The levels with their errors, as a levels file."""
+    rows = zip(data.labels, data.e_cm.tolist(), data.errors.tolist(), strict=True)
+    return csv_text(
+        [label_cells(label) | {"e_cm": e_cm, "error": error} for label, e_cm, error in rows]
+    )
+
+
+def save_levels(data: Data, path: str | Path) -> None:
+    """Write a levels file. It holds errors only: correlations, samples and scales are warned of."""
+    if data.scales or data.masses or np.count_nonzero(data.covariance) > len(data):
+        warn(
+            "a levels file holds only errors; save data.covariance or data.samples.values beside "
+            "it."
+        )
+    write_text(Path(path), levels_text(data))
