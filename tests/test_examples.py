@@ -36,3 +36,14 @@ def test_the_demo_and_a_users_own_loop_find_the_truth(tmp_path):
     assert demo.returncode == 0 and len(pulls) == 5 and max(map(abs, pulls)) < 3
     own = python(ROOT / "fitting/optax_loop.py", ROOT / "fitting/three_pions/fit.toml")
     assert re.search(r"chi2 = (\S+)", own.stdout)[1] in demo.stdout
+
+
+@pytest.mark.slow
+def test_the_python_pages_examples_run():
+    readme, page = (
+        re.findall(r"```python\n(.*?)```", (ROOT / name).read_text(), re.DOTALL)
+        for name in ("README.md", "docs/python.md")
+    )
+    done = python("-c", "\n".join([*readme, *page, "print(len(jaxqc3.spectrum(model, 5.0)))"]))
+    assert done.returncode == 0, done.stderr
+    assert "χ²/dof" in done.stdout and done.stdout.endswith("\n3\n")
