@@ -27,11 +27,13 @@ if TYPE_CHECKING:
     from jaxqc3.files.results import load_result as load_result
     from jaxqc3.files.settings import load_model as load_model
     from jaxqc3.files.writing import save_levels as save_levels
+    from jaxqc3.fitting.compare import Comparison as Comparison
     from jaxqc3.fitting.compare import compare as compare
     from jaxqc3.fitting.data import Data as Data
     from jaxqc3.fitting.data import Label as Label
     from jaxqc3.fitting.data import Scale as Scale
     from jaxqc3.fitting.fit import Fit as Fit
+    from jaxqc3.fitting.forecast import Forecast as Forecast
     from jaxqc3.fitting.forecast import forecast as forecast
     from jaxqc3.fitting.result import FitResult as FitResult
     from jaxqc3.fitting.samples import Samples as Samples
@@ -67,6 +69,8 @@ _HOMES = {
     "FitResult": "fitting.result",
     "compare": "fitting.compare",
     "forecast": "fitting.forecast",
+    "Forecast": "fitting.forecast",
+    "Comparison": "fitting.compare",
     "simulate": "fitting.simulate",
     "load_model": "files.settings",
     "load_levels": "files.levels",

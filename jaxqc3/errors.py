@@ -56,10 +56,25 @@ def collected() -> Iterator[list[str]]:
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, with the nearest one suggested."""
     known = list(known)
-    near = difflib.get_close_matches(str(name), known, n=1)
+    near = [each for each in known if each.casefold() == str(name).casefold()]
+    near = near or difflib.get_close_matches(str(name), known, n=1)
     hint = f" Did you mean {near[0]!r}?" if near else ""
     choices = f"Choose from: {', '.join(known)}." if known else "There is none to choose from."
     return InputError(f"unknown {what} {name!r}.{hint} {choices}")
+
+
+def expect(name: str, value: Any, *kinds: type) -> Any:
+    """`value`, refused unless it is of one of these classes."""
+    if not isinstance(value, kinds):
+        wanted = " or ".join(kind.__name__ for kind in kinds)
+        raise InputError(f"{name} is of type {type(value).__name__}; give a {wanted}.")
+    return value
+
+
+def listed(name: str, values: Any, *kinds: type) -> list[Any]:
+    """One value or several as a list, refused unless each is of one of these classes."""
+    several = isinstance(values, Iterable) and not isinstance(values, (str, *kinds))
+    return [expect(name, value, *kinds) for value in (values if several else [values])]
 
 
 def finite(name: str, value: Any) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 
-from jaxqc3.errors import InputError
+from jaxqc3.errors import InputError, expect, listed
 from jaxqc3.fitting.data import Data, Label
 from jaxqc3.fitting.forecast import sensitivities
 from jaxqc3.fitting.result import FitResult
@@ -65,10 +65,10 @@ def _panels(count: int, ax: Any = None, **shared: Any) -> tuple[Figure, list[Any
     return figure, list(axes.ravel()[: max(count, 1)])
 
 
-def _legend(ax: Any) -> None:
+def _legend(ax: Any, **place: Any) -> None:
     handles, labels = ax.get_legend_handles_labels()
     if unique := dict(zip(labels, handles, strict=True)):
-        ax.legend(unique.values(), unique.keys(), fontsize="small")
+        ax.legend(unique.values(), unique.keys(), fontsize="small", **place)
 
 
 def _marks(ax: Any, places: Sequence[float], found: Sequence[Level | FreeLevel]) -> None:
@@ -88,7 +88,7 @@ def levels(
 
     With the `model`, its free levels are drawn behind them as dashed lines.
     """
-    found = list(found)
+    found = listed("each level", found, Level, FreeLevel)
     sectors = defaultdict(list)
     for level in found:
         sectors[level.frame, level.irrep].append(level)
@@ -134,7 +134,9 @@ def levels(
     axes[0].set(
         ylabel=_ENERGY, ylim=(low, high), **({} if found else {"title": "no level in the window"})
     )
-    _legend(axes[0])
+    if len(lengths) == 1:  # in a strip of its own, where it cannot be taken for a level
+        axes[0].set_ylim(low, high + 0.12 * (high - low))
+    _legend(axes[0], **({"loc": "upper center", "ncols": 4} if len(lengths) == 1 else {}))
     return figure
 
 
@@ -168,7 +170,7 @@ def scan(
     """
     parts = [
         (one, volume, float(L))
-        for one in ([scans] if isinstance(scans, Scan) else scans)
+        for one in listed("each scan", scans, Scan)
         for volume, L in enumerate(np.atleast_1d(one.L))
     ]
     _check_panels(len(parts))
@@ -230,11 +232,13 @@ def _by_sector(
 
 def data(measured: Data) -> Figure:
     """Levels with their errors, a column for each sector."""
+    expect("the data", measured, Data)
     return _by_sector(measured.labels, measured.e_cm, measured.errors, (1,))[0]
 
 
 def fit(result: FitResult) -> Figure:
     """The data beside the fit and the free levels, with the pulls below."""
+    expect("result", result, FitResult)
     labels, e_cm, errors = zip(*((x.label, x.e_cm, x.error) for x in result.levels), strict=True)
     figure, (upper, lower), places = _by_sector(labels, e_cm, errors, (3, 1))
     for column, level in zip(places.round(), result.levels, strict=True):
@@ -286,6 +290,7 @@ def _band(
 
 def _ensembles(result: FitResult) -> list[str]:
     """All ensembles if their models differ, else the first."""
+    expect("result", result, FitResult)
     names = list(dict.fromkeys(level.label.ensemble for level in result.levels))
     return (
         names if len(result.masses) > 1 or any("@" in name for name in result.values) else names[:1]
@@ -335,7 +340,7 @@ def _kdf_systems(result: FitResult) -> dict[tuple[str, ...], float]:
 
 def kdf(result: FitResult) -> Figure:
     """The isotropic part of K_df against Δ with its error band, and each fitted coefficient."""
-    systems, ensembles = _kdf_systems(result), _ensembles(result)
+    ensembles, systems = _ensembles(result), _kdf_systems(result)
     if not systems:
         raise InputError("this fit has no three-particle levels with a K_df to draw.")
     fitted = [name for name in result.values if name.startswith("kdf.")]
@@ -381,10 +386,11 @@ def sensitivity(
     found: Iterable[Level], names: Sequence[str] | None = None, ax: Any = None
 ) -> Figure:
     """A map of de_cm/dθ by level and parameter; by default for the coefficients of K_df."""
-    found = list(found)
+    found = listed("each level", found, Level)
     if names is None:
         known = list(dict.fromkeys(name for level in found for name in level.sensitivity or {}))
         names = [name for name in known if name.startswith("kdf.")] or known
+    names = listed("each name", names, str)
     matrix = sensitivities(found, names)
     if ax is None:
         ax = plt.subplots(

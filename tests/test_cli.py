@@ -136,6 +136,9 @@ def test_fit_with_its_output_folder(folder, run):
     status, output, errors = run(
         "fit", "fit.toml", "--output", "out", "--overwrite", "--max-steps", 0
     )
+    (folder / "fit.toml").write_text(FIT_FILE + 'optimizer = "lbfgs"\n')
+    assert jaxqc3.load_fit("fit.toml").run().optimizer == "lbfgs"
+    assert run("fit", "fit.toml", "--output", "new", "--plot", "new/fit.svg")[0] == 0
     assert status == 1 and "NOT CONVERGED" in output and not jaxqc3.load_result("out").converged
 
 

@@ -337,3 +337,21 @@ def test_gvar_and_pyerrors_objects_keep_their_correlations(read):
     np.testing.assert_allclose(
         jaxqc3.Data.from_pyerrors(labels, observables).covariance, covariance, rtol=1e-9
     )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"L": 6, "extent": 32, "mass": 0.1}, "both L and extent"),
+        ({"L": 6, "frame": [0, 0, 1]}, "both frame and d2"),
+        (
+            {"extent": 32, "mass": 0.1, "masses": {"pi": 0.2}, "units": "mass"},
+            "both as mass and among",
+        ),
+        ({"L": 6, "anisotropy": 3.5}, "anisotropy would be unused"),
+        ({"extent": 32, "mass": 0.1}, "state units"),
+    ],
+)
+def test_settings_that_conflict_are_refused(read, options, message):
+    with pytest.raises(InputError, match=message):
+        read("d2,irrep,index,shift,error\n2,A2,0,0.01,0.001\n", **options)

@@ -18,10 +18,10 @@ from jaxqc3.fitting.result import with_error
 A, FREE = "k2.phi-phi.s.a", ["k2.phi-phi.s.a", "kdf.iso0", "kdf.iso1"]
 TRUTH, START = scalars(0.2, iso0=800.0, iso1=-500.0), scalars(0.1)
 SECTORS = {
-    "frames": [(0, 0, 0), (0, 0, 1)],
+    "frame": [(0, 0, 0), (0, 0, 1)],
     "irrep": ["A1g", "A1"],
     "e_max": 4.6,
-    "systems": ["phi phi", "phi phi phi"],
+    "particles": ["phi phi", "phi phi phi"],
 }
 
 
@@ -173,7 +173,7 @@ def ground_states(**options):
             "L": 5.0,
             "irrep": "A1g",
             "e_max": 3.3,
-            "systems": ["phi phi", "phi phi phi"],
+            "particles": ["phi phi", "phi phi phi"],
             "error": 1e-5,
         }
         | options,
@@ -272,7 +272,7 @@ def test_bad_fits_are_refused():
     for call, message in (
         (lambda: Fit(START, data, ["k2.phi-phi.s.b"]), "unknown parameter 'k2.phi-phi.s.b'"),
         (lambda: Fit(START, data, []), "no parameter is free"),
-        (lambda: Fit(START, data, [A], priors={"kdf.iso0": (0, 1)}), "unknown free parameter"),
+        (lambda: Fit(START, data, [A], priors={"kdf.iso0": (0, 1)}), "not free"),
         (lambda: Fit(scalars(2.0), data, ["kdf.iso0"]), "pole"),
         (
             lambda: Fit(
@@ -359,3 +359,24 @@ def test_blackjax_samples_the_log_likelihood(fit, result):
 )
 def test_errors_in_brackets(value, error, text):
     assert with_error(value, error) == text
+
+
+def test_a_parameter_that_runs_off_is_not_a_result():
+    data = jaxqc3.simulate(scalars(0.15, count=2), 5.0, [(0, 0, 0), (0, 0, 1)], ["A1g", "A1"])
+    with pytest.warns(ValidityWarning) as caught:
+        found = Fit(scalars(-3.0, count=2), data, [A]).run()
+    assert not found.converged and any("ran off" in str(w.message) for w in caught)
+
+
+def test_arguments_of_the_wrong_type_are_refused(fit):
+    for call in (
+        lambda: jaxqc3.spectrum("model.toml", 5.0),
+        lambda: jaxqc3.spectrum(START, 5.0, irrep=[]),
+        lambda: Data(fit.data.labels, samples=np.ones((10, len(fit.data)))),
+        lambda: Fit(fit.data, START, FREE),
+        lambda: fit.chi2([0.1]),
+        lambda: jaxqc3.forecast(START, FREE, 1e-3),
+        lambda: jaxqc3.plot.kdf(fit),
+    ):
+        with pytest.raises(InputError, match="give"):
+            call()

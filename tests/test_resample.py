@@ -18,7 +18,7 @@ def data(samples, L=5.0):
     options = {
         "irrep": "A1g",
         "e_max": 4.5,
-        "systems": ["phi phi", "phi phi phi"],
+        "particles": ["phi phi", "phi phi phi"],
         "correlation": 0.5,
         "error": 1e-4,
     }

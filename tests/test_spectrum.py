@@ -175,7 +175,7 @@ def test_alpha_h_gives_the_papers_cutoff_and_hardly_moves_a_level():
     low = Model(**scalars(0.2).to_dict() | {"alpha_H": 0.5})
     z = ((3.5 - np.hypot(1, 2 * np.pi / 5)) ** 2 - (2 * np.pi / 5) ** 2 - 1.5) / 2.5
     cutoff = jaxqc3.Sector(low, 5.0, irrep="A1g").H(3.5)
-    np.testing.assert_allclose(cutoff, [1, np.exp(-np.exp(-1 / (1 - z)) / z), 0], rtol=1e-13)
+    np.testing.assert_allclose(cutoff, [1, np.exp(-np.exp(-1 / (1 - z)) / z), 0, 0], rtol=1e-13)
     assert (
         1e-9
         < abs(energies(low, 7.0, irrep="A1g")[0] - energies(scalars(0.2), 7.0, irrep="A1g")[0])
@@ -288,3 +288,16 @@ def test_bad_models_are_refused(change, message):
 def test_doubtful_requests_are_warned_of(options, message):
     with pytest.warns(ValidityWarning, match=message):
         jaxqc3.spectrum(**{"model": scalars(), "L": 5.0, "irrep": "A1g"} | options)
+
+
+def test_an_adler_form_without_a_pole():
+    found = [
+        energies(scalars({"form": "adler", "B0": B0}), 5.0, irrep="A1g") for B0 in (0.0, -1e-10)
+    ]
+    assert all(np.abs(found[1] - level).min() < 1e-8 for level in found[0]) and len(found[0])
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_an_overflow_is_not_passed_on():
+    with pytest.raises(jaxqc3.SolveError, match="not finite"):
+        spectrum(scalars(1e300), 5.0)

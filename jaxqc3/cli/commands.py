@@ -27,16 +27,20 @@ from jaxqc3.levels.spectrum import spectrum as find_spectrum
 from jaxqc3.storage import write_text
 from jaxqc3.symmetry.groups import Frame, irreps_by_frame
 
+_MAP_ROWS = 150
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
 
 
-def _check_target(path: Path | None, formats: tuple[str, ...] = ()) -> None:
-    """Refuse, before any work is done, a file that could not be written."""
+def _check_target(path: Path | None, formats: tuple[str, ...] = (), made: bool = False) -> None:
+    """Refuse, before any work is done, a file that could not be written.
+
+    Its folder need not exist yet if it is about to be `made`.
+    """
     if path is None:
         return
     if formats and path.suffix.lower() not in formats:
         raise InputError(f"cannot draw to {path}; end its name with one of: {', '.join(formats)}.")
-    if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+    if path.is_dir() or not (made or (path.parent.is_dir() and os.access(path.parent, os.W_OK))):
         raise InputError(
             f"cannot write {path}; name a file in a folder that exists and can be written."
         )
@@ -51,7 +55,9 @@ def _draw(options: Namespace, figure: Callable[[Any], Any]) -> None:
 
 def _start(options: Namespace) -> None:
     os.environ["MPLBACKEND"] = "agg"
-    _check_target(options.plot, _PLOT_FORMATS)
+    output = getattr(options, "output", None)
+    made = options.command == "fit" and output and options.plot and options.plot.parent == output
+    _check_target(options.plot, _PLOT_FORMATS, bool(made))
 
 
 def _use_cache(options: Namespace) -> None:
@@ -91,7 +97,8 @@ def spectrum(options: Namespace, terminal: Terminal) -> int:
         terminal.json({"levels": list(_entries(levels))})
     else:
         tables.spectrum(terminal, levels)
-    _draw(options, lambda plot: plot.levels(levels, model))
+    as_map = options.sensitivity and 0 < len(levels) <= _MAP_ROWS
+    _draw(options, lambda plot: plot.sensitivity(levels) if as_map else plot.levels(levels, model))
     return 0
 
 
@@ -183,10 +190,7 @@ def fit(options: Namespace, terminal: Terminal) -> int:
         raise InputError(
             "a scheduler runs refits and variations, and this fit has neither; add --resample."
         )
-    how = (
-        options.optimizer or file.optimizer,
-        file.max_steps if options.max_steps is None else whole("--max-steps", options.max_steps),
-    )
+    how = (options.optimizer, options.max_steps and whole("--max-steps", options.max_steps))
     if options.output:
         report.prepare_folder(options.output, options.overwrite)
     _use_cache(options)

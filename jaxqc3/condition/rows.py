@@ -60,7 +60,7 @@ def k2_zero_count(rows: Rows, p: Pair, waves: Sequence[Wave], params: Params) ->
             sigma = xp.maximum(xp.real(zero), 1e-6) * (1 + 1e-7) + xp.zeros(rows.wave.shape)
             top, bottom = wave.ratio(momentum_squared(sigma, rows.geometry), sigma, params)
             passed = (rows.wave == index) & (p.sigma >= zero)
-            count = count - xp.where(passed, xp.where(top * bottom >= 0, 1, -1), 0).sum(axis=-1)
+            count = count - xp.where(passed, xp.sign(xp.real(top * bottom)), 0).sum(axis=-1)
     return count.astype(int)
 
 

@@ -22,11 +22,9 @@ _OF_RUN = ("optimizer", "max_steps", "resample", "variations")
 
 @dataclass
 class FitFile:
-    """The fits of a file by name, the main one first, and how to run them."""
+    """The fits of a file by name, the main one first, and whether to resample."""
 
     fits: dict[str, Fit]
-    optimizer: str
-    max_steps: int
     resample: bool
 
 
@@ -121,12 +119,14 @@ def read_fit_file(path: str | Path, levels: str | Path | None = None) -> FitFile
                 fits[name] = _fit(own, other, data, settings)
         max_steps = whole("max_steps", settings.get("max_steps", int, 500))
         for fit in fits.values():
-            fit._inputs = inputs.hashes
-        return FitFile(fits, optimizer, max_steps, settings.get("resample", bool, False))
+            fit._inputs, fit._optimizer, fit._max_steps = inputs.hashes, optimizer, max_steps
+        return FitFile(fits, settings.get("resample", bool, False))
 
 
 def load_fit(path: str | Path, variation: str = MAIN, levels: str | Path | None = None) -> Fit:
     """The fit that a fit file describes, or one of its variations; `run` it.
+
+    The file's `resample` is for the command line; here, call `Fit.resample` on the result.
 
     Args:
         levels: a levels file to read in place of the one that the fit file names.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxqc3.arrays import STEP
-from jaxqc3.errors import InputError, positive, unknown, warn
+from jaxqc3.errors import InputError, expect, positive, unknown, warn
 from jaxqc3.files.quantities import (
     MAX_LEVELS,
     Quantity,
@@ -124,6 +124,10 @@ class _Reading:
             if units not in UNITS:
                 raise unknown("units", units, UNITS)
             return units
+        if "shift" in records[0].quantity and "extent" in records[0].scales:
+            raise InputError(
+                'the size of a shift does not show its unit; state units = "lattice" or "mass".'
+            )
         boxes = defaultdict(set)
         for record in records:
             if "L" in record.scales:
@@ -156,6 +160,8 @@ class _Reading:
         masses = {self.unit: given.pop("mass")} if "mass" in given else {}
         for name, value in settings.get("masses", dict, {}).items():
             with located(f"the mass of {name} in [levels]"):
+                if name in masses:
+                    raise InputError("it is given both as mass and among masses; keep one.")
                 mass, error = measurement(as_text(value))
                 masses[name] = Quantity(
                     "[levels]",
@@ -180,11 +186,18 @@ class _Reading:
                 f"{self.unit}, the model's first particle; give it as mass, in a column or under "
                 "[levels]."
             )
-        if "L" in given and units == "lattice" and "anisotropy" in given:
+        if "L" in given and "anisotropy" in given:
             raise InputError(
                 f"{record.where}: L is mL already, so the anisotropy would be unused; give the "
                 "number of sites as extent."
             )
+        if (
+            "L" in given
+            and units == "lattice"
+            and given["L"].value >= 16
+            and given["L"].value % 1 == 0
+        ):
+            warn(f"L = {given['L'].value:g} is read as mL; if it counts sites, give it as extent.")
         if "L" in given and units == "first_particle":
             ratio = self.model.masses[record.particles[0]]
             if record.particles[0] in masses:
@@ -360,4 +373,5 @@ def load_levels(path: str | Path, model: Model, **options: Any) -> Data:
     `samples`; paths in them are relative to the file.
     """
     path = Path(path)
+    expect("model", model, Model)
     return read_levels(Inputs(), path.parent, [{"file": path.name, **options}], model)

@@ -185,7 +185,7 @@ def joint_samples(quantities: Sequence[Quantity]) -> Samples:
                 raise InputError(
                     f"{quantities[i].where} has {len(column)} {column.kind} samples and "
                     f"{first.where} has {len(first.samples)} {first.samples.kind}; one ensemble "
-                    "needs the same samples throughout."
+                    "needs the same samples throughout. (Raw values count as jackknife samples.)"
                 )
         central = np.concatenate([column.central for column in columns])
         parts.append(

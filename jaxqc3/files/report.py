@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxqc3.errors import InputError
+from jaxqc3.errors import InputError, expect
 from jaxqc3.files.results import RESULT_FILE, plain, to_json
 from jaxqc3.files.writing import csv_text, label_cells, plain_cell
 from jaxqc3.fitting.compare import Comparison
@@ -179,6 +179,7 @@ def save_result(
 
     from jaxqc3 import plot
 
+    expect("result", result, FitResult, Comparison)
     prepare_folder(folder := Path(folder), overwrite)
     main = result if isinstance(result, FitResult) else next(iter(result.results.values()))
     tables = {"parameters": _parameter_tables(main), "levels": _level_tables(main)}

@@ -70,8 +70,8 @@ def parse_frame(text: str) -> Frame:
         parts = re.findall(r"-?\d", bare * 3 if bare == "0" else bare)
     if len(parts) != 3 or not all(re.fullmatch(r"[+-]?\d{1,6}", part) for part in parts):
         raise InputError(
-            f"the frame {text!r} is not three integers; write it as 0 0 1. A column that holds d² "
-            "must be called d2."
+            f"the frame {text!r} is not three integers; write it as 0,0,1 or 0 0 1."
+            + (" If it is d², call its column d2." if bare.isdigit() else "")
         )
     return as_frame(map(int, parts))
 
@@ -198,7 +198,9 @@ def read_records(
         stated = [name for name in group if name in mapping or name in constants]
         if group is ENERGIES and "quantity" in settings:
             stated = [""]  # the samples give the values
-        for name in group if stated else ():
+        if len(stated) > 1:
+            raise InputError(f"[levels] gives both {' and '.join(stated)}; keep one.")
+        for name in group if stated and stated[0] not in constants else ():
             if name not in stated:
                 del columns[name]
         needed += [] if stated else [list(map(fold, group))]
@@ -216,9 +218,10 @@ def read_records(
     header, rows = read_table(text, path, needed or [["index"]], wide)
     columns = {name: column for name, column in columns.items() if column in header}
     for group in _ALTERNATIVES:
-        if len(present := [name for name in group if name in columns]) > 1:
+        if len(present := [name for name in group if name in columns | constants]) > 1:
             raise InputError(
-                f"{path}: it has both {' and '.join(present)}; choose one under [levels.columns]."
+                f"{path}: both {' and '.join(present)} are given, as columns or in the fit file; "
+                "keep one, or name the column to use under [levels.columns]."
             )
     if clash := [name for name in constants if name in columns]:
         raise InputError(

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxqc3.errors import InputError, ValidityWarning, warn
+from jaxqc3.errors import InputError, ValidityWarning, expect, listed, warn
 from jaxqc3.fitting.cluster import run_tasks
 from jaxqc3.fitting.fit import Fit
 from jaxqc3.fitting.result import FitResult
@@ -38,7 +38,7 @@ class Comparison:
     __repr__ = __str__
 
 
-def _run(options: tuple[Any, int], fit: Fit) -> FitResult:
+def _run(options: tuple[Any, int | None], fit: Fit) -> FitResult:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ValidityWarning)  # the result carries them home
         return fit.run(*options)
@@ -46,13 +46,13 @@ def _run(options: tuple[Any, int], fit: Fit) -> FitResult:
 
 def compare(
     fits: Mapping[str, Fit],
-    optimizer: Any = "lm",
-    max_steps: int = 500,
+    optimizer: Any = None,
+    max_steps: int | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> Comparison:
     """Run fits that share their data, in this process or on the workers of a Dask `scheduler`."""
-    if not fits:
+    if not listed("each fit", expect("fits", fits, Mapping).values(), Fit):
         raise InputError("there are no fits to compare; give {name: Fit(...)}.")
     first = next(iter(fits.values()))
     for name, fit in fits.items():

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqc3.errors import InputError, positive
+from jaxqc3.errors import InputError, expect, listed, positive
 from jaxqc3.fitting.samples import Samples
 from jaxqc3.symmetry.groups import Frame, as_frame, irrep_name
 
@@ -113,7 +113,11 @@ class Data:
         scales: Iterable[Scale] = (),
         masses: Mapping[str, Mapping[str, float]] | None = None,
     ) -> None:
-        self.labels, self.scales, self.samples = tuple(labels), tuple(scales), samples
+        self.labels, self.scales, self.samples = (
+            tuple(listed("each label", labels, Label)),
+            tuple(listed("each scale", scales, Scale)),
+            samples,
+        )
         self.masses = {ensemble: dict(known) for ensemble, known in (masses or {}).items()}
         count, size = len(self.labels), len(self.labels) + len(self.scales)
         if not count:
@@ -128,7 +132,7 @@ class Data:
         if sum(given is not None for given in (errors, covariance, samples)) != 1:
             raise InputError("give exactly one of errors, covariance and samples.")
         if samples is not None:
-            if samples.values.shape[1] != size:
+            if expect("samples", samples, Samples).values.shape[1] != size:
                 raise InputError(
                     f"the samples have {samples.values.shape[1]} columns for {size} values; give "
                     "one column for each."
@@ -137,6 +141,7 @@ class Data:
             e_cm = samples.central[:count] if e_cm is None else e_cm
         self.e_cm = self._numbers("e_cm", e_cm, count)
         if errors is not None:
+            errors = [errors] * size if np.ndim(errors) == 0 and not self.scales else errors
             covariance = np.diag(self._numbers("the error", errors, size) ** 2)
         self.covariance = checked_covariance(covariance, size)
 
@@ -161,6 +166,8 @@ class Data:
 
     def select(self, keep: Callable[[Label, float], bool]) -> "Data":
         """The levels for which `keep(label, e_cm)` holds: a cut on energy, irreps or ensembles."""
+        if not callable(keep):
+            raise InputError("select takes a function, such as lambda label, e_cm: e_cm < 4.5.")
         rows = [i for i, label in enumerate(self.labels) if keep(label, float(self.e_cm[i]))]
         ensembles = {self.labels[i].ensemble for i in rows}
         scales = [i for i, scale in enumerate(self.scales) if scale.ensemble in ensembles]

@@ -13,7 +13,17 @@ import numpy as np
 
 from jaxqc3 import __version__, cache
 from jaxqc3.arrays import Array, is_traced, require_float64
-from jaxqc3.errors import InputError, collected, finite, positive, unknown, warn, whole
+from jaxqc3.errors import (
+    InputError,
+    collected,
+    expect,
+    finite,
+    listed,
+    positive,
+    unknown,
+    warn,
+    whole,
+)
 from jaxqc3.fitting import diagnose, linear, minimise
 from jaxqc3.fitting.data import Data
 from jaxqc3.fitting.predict import Predictor
@@ -31,12 +41,10 @@ _STEPS_PER_ROUND = 50
 
 
 def _names(what: str, names: Iterable[str]) -> list[str]:
-    listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else None
-    if listed is None or not all(isinstance(name, str) for name in listed):
-        raise InputError(f'{what} is {names!r}; give a list of names, such as ["kdf.iso0"].')
-    if twice := [name for name in listed if listed.count(name) > 1]:
+    found = listed(f"an entry of {what}", names, str)
+    if twice := [name for name in found if found.count(name) > 1]:
         raise InputError(f"{twice[0]} is listed twice in {what}; list it once.")
-    return listed
+    return found
 
 
 def _fraction(name: str, value: float) -> float:
@@ -78,8 +86,14 @@ class Fit:
         svd_cut: float = 0.0,
         e_min: float | None = None,
     ) -> None:
+        expect("model", model, Model)
+        expect("data", data, Data)
         separate = _names("per_ensemble", per_ensemble)
         self._varied = list(dict.fromkeys(_names("free", free) + separate))
+        if separate and not all(label.ensemble for label in data.labels):
+            raise InputError(
+                "per_ensemble needs a name for every level's ensemble; add that column."
+            )
         if not self._varied:
             raise InputError('no parameter is free; name some, as in free = ["kdf.iso0"].')
         if masses := [name for name in self._varied if name.startswith("species.")]:
@@ -106,6 +120,7 @@ class Fit:
         self._regulators = (_fraction("shrinkage", shrinkage), _fraction("svd_cut", svd_cut))
         self._weigh(np.zeros((len(data), len(data.scales))))
         self._predictor.check_k2(self._values, self._varied)
+        self._optimizer, self._max_steps = "lm", 500
         self._inputs: dict[str, str] = {}
         self._doubts: dict[int, str] | None = None
 
@@ -114,7 +129,10 @@ class Fit:
         for name, prior in sorted(priors.items(), key=lambda item: "@" in item[0]):
             owners = [full for full in self.names if name in (full, full.partition("@")[0])]
             if not owners:
-                raise unknown("free parameter, in the priors:", name, self.names)
+                raise InputError(
+                    f"{name!r} has a prior but is not free; add it to free, or remove the prior. "
+                    f"Free are: {', '.join(self.names)}."
+                )
             if not isinstance(prior, list | tuple) or len(prior) != 2:
                 raise InputError(f"the prior of {name} is {prior!r}; give (centre, width).")
             pair = (
@@ -163,7 +181,7 @@ class Fit:
 
         from jaxqc3.fitting import compiled
 
-        for name, value in params.items():
+        for name, value in expect("params", params, Mapping).items():
             if name not in self.names:
                 raise unknown("free parameter", name, self.names)
             if not is_traced(value):
@@ -248,7 +266,7 @@ class Fit:
         )
 
     def run(
-        self, optimizer: Any = "lm", max_steps: int = 500, progress: Progress | None = None
+        self, optimizer: Any = None, max_steps: int | None = None, progress: Progress | None = None
     ) -> FitResult:
         """Find the minimum. A fit that did not converge warns, and says so in its result.
 
@@ -257,9 +275,13 @@ class Fit:
 
         Args:
             optimizer: "lm" (Levenberg–Marquardt), "lbfgs" (optax), or any optax optimiser. It sees
-                parameters scaled so that the minimum is about one unit from the start.
+                parameters scaled so that the minimum is about one unit from the start. By default
+                "lm", or what the fit file says.
+            max_steps: by default 500, or what the fit file says.
             progress: called with (stage, done, total).
         """
+        optimizer = self._optimizer if optimizer is None else optimizer
+        max_steps = self._max_steps if max_steps is None else max_steps
         if optimizer not in OPTIMIZERS and not hasattr(optimizer, "update"):
             raise unknown("optimizer", optimizer, OPTIMIZERS)
         theta, steps, max_steps = self._values[self._free], 0, whole("max_steps", max_steps)
@@ -304,6 +326,16 @@ class Fit:
         model[: len(data)] = predictor.expected(survey)
         residuals = self._weights @ (model - self._targets)
         parts = linear.decompose(self._weights @ np.nan_to_num(jacobian))
+        at_start = self._linearise(self._values[self._free][None])[1][0]
+        if ran_off := [
+            n
+            for n, a, b in zip(self.names, at_start.T, jacobian.T, strict=True)
+            if a.any() and not b.any()
+        ]:
+            converged = False
+            warn(
+                f"{ran_off[0]} ran off to where no level responds to it; start nearer to its value."
+            )
         if not converged:
             warn(
                 f"the fit did not converge in {steps} steps; its values and errors are not a "
@@ -325,13 +357,20 @@ class Fit:
             *map(linear.describe, undetermined),
         ]:
             warn(message)
+        chi2, dof = float(residuals @ residuals), len(residuals) - len(parts.s)
+        if converged and chi2 > 10 * (dof + 5):
+            warn(
+                f"χ² is {chi2:.4g} for {dof} degrees of freedom. The model does not describe the "
+                "data, or this is a false minimum; check the units and indices, and try other "
+                "starting values."
+            )
         values = dict(zip(self.names, theta.tolist(), strict=True))
         free = [None if math.isnan(e) else e for e in predictor.free_levels.tolist()]
         columns = (data.e_cm.tolist(), self._errors.tolist(), model.tolist(), free)
         return FitResult(
             converged=converged,
-            chi2=float(residuals @ residuals),
-            dof=len(residuals) - len(parts.s),
+            chi2=chi2,
+            dof=dof,
             values=values,
             covariance=parts.covariance(),
             levels=tuple(FittedLevel(*row) for row in zip(data.labels, *columns, strict=False)),
@@ -377,6 +416,7 @@ class Fit:
         Returns:
             `result` with `resampling` filled in.
         """
+        expect("result", result, FitResult)
         with collected() as messages:
             refits = resample(self, result, scheduler, checkpoint, progress)
         return dataclasses.replace(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxqc3.errors import InputError, positive, unknown
+from jaxqc3.errors import InputError, listed, positive, unknown
 from jaxqc3.fitting import linear
 from jaxqc3.fitting.data import checked_covariance
 from jaxqc3.levels.spectrum import Level
@@ -56,7 +56,7 @@ def forecast(levels: Iterable[Level], free: Iterable[str], error: Any) -> Foreca
         levels: from `spectrum(..., sensitivity=True)`, of any frames, volumes and systems.
         error: the standard error of every e_cm, one for each level, or their covariance.
     """
-    given, names = list(levels), list(free)
+    given, names = listed("each level", levels, Level), listed("each of free", free, str)
     jacobian = sensitivities(given, names)
     if np.ndim(error) < 2:
         if np.shape(error) not in ((), (len(given),)):

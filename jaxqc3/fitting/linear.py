@@ -1,5 +1,6 @@
 """The linear algebra of least squares: weights from a covariance, errors from a Jacobian."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -104,10 +105,12 @@ def decompose(jacobian: np.ndarray) -> Decomposition:
 def describe(direction: dict[str, float]) -> str:
     """A sentence for a direction that the data leave undetermined."""
     if len(direction) == 1:
+        [name] = direction
+        higher = re.search(r"\.[pdfg]\.a(@|$)", name)
         return (
-            f"the data do not determine {next(iter(direction))}: no level responds to it here. "
-            "Fix it, give it a prior or add levels; a scattering length of a higher wave cannot "
-            "start at 0."
+            f"the data do not determine {name}: no level responds to it here. Fix it, give it a "
+            "prior or add levels."
+            + (" A higher wave's scattering length cannot start at 0." if higher else "")
         )
     parts = ", ".join(f"{name} by {change:+.3g}" for name, change in direction.items())
     return (

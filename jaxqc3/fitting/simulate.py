@@ -19,11 +19,11 @@ from jaxqc3.symmetry.groups import irreps_by_frame
 def simulate(
     model: Model,
     L: float | Iterable[float],
-    frames: Iterable[Iterable[int]] = ((0, 0, 0),),
+    frame: Iterable[int] | Iterable[Iterable[int]] = (0, 0, 0),
     irrep: str | Iterable[str] | None = None,
     e_min: float | None = None,
     e_max: float | None = None,
-    systems: Iterable[str | Sequence[str]] | None = None,
+    particles: str | Iterable[str | Sequence[str]] | None = None,
     error: float = 1e-3,
     correlation: float = 0.0,
     samples: int = 0,
@@ -33,17 +33,17 @@ def simulate(
     """The model's levels with Gaussian noise. Each box length is an independent ensemble.
 
     Args:
-        frames: the total momenta, in units of 2π/L.
+        frame: a total momentum in units of 2π/L, or several.
         irrep: the irreps to keep, in each frame that has them; by default all.
-        e_min: as in `spectrum`, for the model's own particles. Other `systems` get a window that
+        e_min: as in `spectrum`, for the model's own particles. Other systems get a window that
             lies as far from their own threshold.
         e_max: likewise; by default each system's inelastic threshold.
-        systems: particle contents such as `["pi pi", "pi pi pi"]`; by default the model's own.
+        particles: a system such as "pi pi", or a list of them; by default the model's own.
         error: the standard error of each e_cm.
         correlation: that between any two levels of one ensemble, from 0 up to 1.
         samples: how many bootstrap samples to draw for each ensemble; 0 gives the exact covariance.
     """
-    sectors, lengths = irreps_by_frame(frames, irrep), list(dict.fromkeys(volumes(L)))
+    sectors, lengths = irreps_by_frame(frame, irrep), list(dict.fromkeys(volumes(L)))
     error = positive("error", error)
     if not 0 <= finite("correlation", correlation) < 1:
         raise InputError(f"correlation is {correlation:g}; give a number from 0 up to, not at, 1.")
@@ -51,22 +51,24 @@ def simulate(
     low, high = (end - threshold(model) for end in window(model, e_min, e_max))
     if low < -DEFAULT_DEPTH - 1e-9:
         warn(f"the indices count from e_min = {e_min}; give the fit the same e_min.")
-    contents = [model.particles] if systems is None else systems
-    models = [model.with_particles(c.split() if isinstance(c, str) else c) for c in contents]
+    contents = [particles] if isinstance(particles, str) else particles or [model.particles]
+    models = [model.with_particles(content) for content in contents]
     parts = []
     for done, length in enumerate(lengths, start=1):
         labels, truth = [], []
-        for system, (frame, names) in itertools.product(models, sectors.items()):
+        for system, (momentum, names) in itertools.product(models, sectors.items()):
             base = threshold(system)
             found = spectrum(
-                system, length, frame, names, base + min(low, -DEFAULT_DEPTH), base + high
+                system, length, momentum, names, base + min(low, -DEFAULT_DEPTH), base + high
             )
             for name, levels in itertools.groupby(found, key=lambda level: level.irrep):
                 counted = enumerate(level.e_cm for level in levels if level.kind != "unphysical")
                 for index, e_cm in counted:
                     if e_cm >= base + low:
                         labels.append(
-                            Label(system.particles, length, frame, name, index, f"L{length:.10g}")
+                            Label(
+                                system.particles, length, momentum, name, index, f"L{length:.10g}"
+                            )
                         )
                         truth.append(e_cm)
         if labels:

@@ -51,7 +51,7 @@ class Model:
     Every number is in units of the first particle's mass; masses may be in any common unit.
 
     Args:
-        particles: two or three names of species.
+        particles: two or three names of species, as a list or as "pi pi pi".
         species: `{name: {"mass": 1.0, "parity": -1}}`. May be left out for identical scalars.
         k2: `{"pi-pi": {"s": {"form": "ere", "a": 0.1}}}`. The waves named are the waves kept.
             A form is "ere", "adler", "bw", a function or a `K2Form`.
@@ -108,7 +108,8 @@ class Model:
 
     @staticmethod
     def _names(particles: Sequence[str]) -> tuple[str, ...]:
-        names = tuple(particles) if isinstance(particles, list | tuple) else ()
+        given = particles.split() if isinstance(particles, str) else particles
+        names = tuple(given) if isinstance(given, list | tuple) else ()
         if len(names) not in (2, 3) or not all(isinstance(name, str) for name in names):
             raise InputError(
                 f'particles is {particles!r}; give two or three names, such as ["pi", "pi", "pi"].'
@@ -160,6 +161,9 @@ class Model:
             if value is None:
                 raise InputError(f"{path} has no {key}, which its form needs; add it.")
             self._params[f"{path}.{key}"] = finite(f"{path}.{key}", value)
+        if form == "bw":
+            for key in ("m_R", "g"):
+                positive(f"{path}.{key}", values[key])
         self._waves += (Wave(path, pair, ell, form, tuple(values), shift),)
 
     def _set_coefficient(self, name: str, value: Any) -> None:

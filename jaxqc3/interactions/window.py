@@ -1,6 +1,6 @@
 """Energy windows, and the range in which the quantization condition holds."""
 
-from jaxqc3.errors import InputError, finite, warn
+from jaxqc3.errors import InputError, expect, finite, warn
 from jaxqc3.interactions.model import Model
 
 MIN_ML = 3.0
@@ -29,6 +29,7 @@ def valid_range(model: Model) -> tuple[float, float]:
 
 def window(model: Model, e_min: float | None, e_max: float | None) -> tuple[float, float]:
     """A checked window; by default from 0.1 below threshold to the inelastic threshold."""
+    expect("model", model, Model)
     low = threshold(model) - DEFAULT_DEPTH if e_min is None else finite("e_min", e_min)
     high = valid_range(model)[1] if e_max is None else finite("e_max", e_max)
     if not low < high:

@@ -53,8 +53,8 @@ def free_levels(
 ) -> list[FreeLevel]:
     """The free levels in a window, ordered by L, irrep and energy. Arguments as in `spectrum`."""
     frame = as_frame(frame)
-    names, group, system = irrep_names(irrep, frame), little_group(frame), model._system()
     low, high = window(model, e_min, e_max)
+    names, group, system = irrep_names(irrep, frame), little_group(frame), model._system()
     listed = np.argsort(
         sorted(
             range(len(model.particles)), key=lambda i: -model.particles.count(model.particles[i])

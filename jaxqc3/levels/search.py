@@ -59,7 +59,7 @@ class Search:
         values, offsets = [], []
         for start in range(0, len(e_cm), self.chunk):
             m = pencil(self.source, self.waves, self.couplings, e_cm[start : start + self.chunk])
-            if not all(np.isfinite(part).all() for part in m):
+            if not all(np.isfinite(part).all() for part in m) or (m.P**2 + m.Q**2 < 0.5).any():
                 raise SolveError(
                     f"the condition is not finite near e_cm = {e_cm[start]:.6g}; check that the "
                     "parameters are of a sensible size and that K₂ is not 0/0 there."

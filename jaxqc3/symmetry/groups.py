@@ -6,10 +6,11 @@ import numbers
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from jaxqc3.errors import InputError
+from jaxqc3.errors import InputError, listed
 
 Frame = tuple[int, int, int]
 MAX_FRAME = 50
@@ -140,19 +141,22 @@ def irrep_names(names: str | Iterable[str] | None, frame: Frame) -> tuple[str, .
     """One name, several, or None for all, as distinct standard spellings."""
     if names is None:
         return irreps(frame)
-    names = [names] if isinstance(names, str) else names
+    if not (names := listed("irrep", names, str)):
+        raise InputError("the list of irreps is empty; name one, or give None for all.")
     return tuple(dict.fromkeys(irrep_name(name, frame) for name in names))
 
 
 def irreps_by_frame(
-    frames: Iterable[Iterable[int]], names: str | Iterable[str] | None
+    frames: Iterable[int] | Iterable[Iterable[int]], names: str | Iterable[str] | None
 ) -> dict[Frame, tuple[str, ...]]:
-    """Each frame's share of the irreps named. An irrep that none of them has is refused."""
-    momenta = list(dict.fromkeys(map(as_frame, frames)))
+    """The irreps named, shared among one frame or several. One that no frame has is refused."""
+    given: list[Any] = list(frames) if isinstance(frames, Iterable) else [frames]
+    several = given and all(isinstance(frame, Iterable) for frame in given)
+    momenta = list(dict.fromkeys(map(as_frame, given if several else [given])))
     if names is None:
         return {frame: irreps(frame) for frame in momenta}
     shares: dict[Frame, list[str]] = {frame: [] for frame in momenta}
-    for name in [names] if isinstance(names, str) else names:
+    for name in listed("irrep", names, str):
         refusals = []
         for frame, share in shares.items():
             try:
