@@ -22,7 +22,7 @@ from jaxqc3.interactions.window import warn_if_invalid, window
 from jaxqc3.kinematics.frame import FrameInBox, FrameStructure
 from jaxqc3.kinematics.pairs import Pair, pair
 from jaxqc3.levels import solver
-from jaxqc3.levels.counting import Pencil, Source, pencil, zone_edges, zones
+from jaxqc3.levels.counting import Pencil, Source, around_extra_poles, pencil, zones
 from jaxqc3.levels.implicit import level
 from jaxqc3.levels.search import Solution, separators
 from jaxqc3.levels.spectrum import find_solutions, warn_if_truncated
@@ -388,7 +388,7 @@ def _solve(sector: Sector, count: int, values: Params, table: Table | None) -> L
         return Levels(jnp.full(count, jnp.nan), jnp.full(count, solver.MISSING))
 
     even = np.arange(sector.e_min, sector.e_max, _GRID_SPACING)
-    grid = jnp.concatenate([even, separators(sector._solutions), zone_edges(fixed)])
+    grid = jnp.concatenate([even, separators(sector._solutions), around_extra_poles(fixed)])
     grid = jnp.sort(jnp.clip(grid, *limits))
     chunk = len(grid) if table is not None else min(len(grid), sector._structure.chunk)
     counts = jax.lax.map(

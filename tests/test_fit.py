@@ -8,7 +8,7 @@ import numpy as np
 import optax
 import pytest
 from scipy import optimize
-from support import compilations, derivative, energies, scalars
+from support import compilations, derivative, energies, reference_model, scalars
 
 import jaxqc3
 from jaxqc3 import Data, Fit, InputError, Label, Samples, Scale, ValidityWarning
@@ -245,6 +245,7 @@ def test_an_unphysical_solution_is_left_out_of_the_index():
     assert any("unphysical solution" in message for message in found.warnings)
 
 
+@pytest.mark.filterwarnings("ignore:χ² is")
 def test_a_level_with_the_wrong_index_is_warned_of():
     data = ground_states(e_max=4.5, error=1e-3)
     labels = [
@@ -380,3 +381,26 @@ def test_arguments_of_the_wrong_type_are_refused(fit):
     ):
         with pytest.raises(InputError, match="give"):
             call()
+
+
+def test_an_ensembles_own_mass_and_its_error():
+    model, mass, a = reference_model("Kpi-001"), "species.pi.mass", "k2.K-pi.s.a"
+    [level] = jaxqc3.spectrum(
+        model.with_params({mass: 0.55}), 8.0, irrep="A1g", e_max=1.7, sensitivity=True
+    )
+    label, own = Label("pi K", 8.0, (0, 0, 0), "A1g", 0, "A"), {"A": {"pi": 0.55}}
+    data = Data([label], [level.e_cm], [1e-4, 2e-4], scales=[Scale("A", mass, 0.55)], masses=own)
+    found = Fit(model.with_params({a: 0.05}), data, [a]).run()
+    error = np.hypot(1e-4, 2e-4 * level.sensitivity[mass]) / level.sensitivity[a]
+    assert (found.values[a], found.errors[a]) == pytest.approx((0.15, error), rel=1e-5)
+    assert found.model_for("A").masses["pi"] == 0.55
+
+
+@pytest.mark.slow
+def test_a_fit_whose_kdf_has_waves_that_the_basis_leaves_out():
+    with pytest.warns(ValidityWarning, match="leaves out"):
+        data = jaxqc3.simulate(scalars(0.1, quad_B=3000.0), 5.0, irrep=["A1g", "Eg"], error=1e-6)
+    with pytest.warns(ValidityWarning) as caught:
+        found = Fit(scalars(0.08), data, [A, "kdf.quad_B"]).run()
+    assert found.converged and any("leaves out" in str(w.message) for w in caught)
+    assert found.values["kdf.quad_B"] == pytest.approx(3000, abs=4 * found.errors["kdf.quad_B"])

@@ -210,3 +210,13 @@ def test_single_precision_is_refused(ranged):
             ranged.levels(5.0)
     finally:
         jax.config.update("jax_enable_x64", True)
+
+
+@pytest.mark.slow
+def test_a_wide_range_of_l_in_flight_with_d_waves():
+    model, where = reference_model("moving-001"), ((1, 0, 1), "A2", 2.9, 4.7)
+    sector = Sector(model, (4.0, 6.5), *where)
+    for L in (4.0, 4.37, 5.11, 5.93, 6.5):
+        expected, found = energies(model, L, *where), sector.solve(L)
+        assert np.flatnonzero(found.status == 0).tolist() == list(range(len(expected)))
+        np.testing.assert_allclose(found.e_cm[: len(expected)], expected, rtol=0, atol=1e-10)

@@ -15,7 +15,7 @@ from jaxqc3.condition.tables import Table, build_tables
 from jaxqc3.fitting.data import Label
 from jaxqc3.interactions.model import Model, mass_name
 from jaxqc3.kinematics.frame import FrameInBox, FrameStructure
-from jaxqc3.levels.counting import zone_edges
+from jaxqc3.levels.counting import around_extra_poles
 from jaxqc3.levels.search import Search, Solution, grid
 from jaxqc3.resources import Progress
 from jaxqc3.symmetry.groups import little_group
@@ -42,7 +42,9 @@ class FitSector:
     @property
     def counting_grid(self) -> np.ndarray:
         """Where the compiled solver counts: at e_min, and wherever the count may fall."""
-        points = np.array([self.e_min, *self.separators, *zone_edges(self.kinematics.fixed)])
+        points = np.array(
+            [self.e_min, *self.separators, *around_extra_poles(self.kinematics.fixed)]
+        )
         return np.unique(points[(points >= self.e_min) & (points < self.e_max)])
 
     def solutions(self, model: Model) -> list[Solution]:

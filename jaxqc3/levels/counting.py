@@ -60,9 +60,14 @@ def zones(fixed: Fixed, e_cm: Array) -> Array:
     return (gaps > ZONE).sum(axis=-1) + (gaps >= -ZONE).sum(axis=-1)
 
 
-def zone_edges(fixed: Fixed) -> Array:
-    """The e_cm just inside and just outside both ends of every zone."""
-    energies = fixed.extra_at[:, None] + ZONE * np.array([-1.001, -0.999, 0.999, 1.001])
+def around_extra_poles(fixed: Fixed) -> Array:
+    """The e_cm at which to count next to each extra pole.
+
+    They lie just inside and outside its zone, and then ever further out, where the extra
+    solutions move as K_df grows from zero.
+    """
+    distances = ZONE * np.array([0.999, 1.001, 1e1, 1e2, 1e3, 1e4, 1e5])
+    energies = fixed.extra_at[:, None] + np.outer(distances, [-1, 1]).ravel()
     return namespace(energies).sqrt(energies**2 - fixed.p2).ravel()
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxqc3.errors import SolveError
 from jaxqc3.interactions.k2 import Wave
 from jaxqc3.interactions.model import Couplings
-from jaxqc3.levels.counting import Source, pencil, symmetric, zone_edges, zones
+from jaxqc3.levels.counting import Source, around_extra_poles, pencil, symmetric, zones
 
 SPACING = 0.02
 RESOLUTION = 1e-9
@@ -86,11 +86,10 @@ class Search:
     def finish(self) -> list[Solution]:
         """The solutions between the lowest and the highest point sampled so far."""
         ends = [point.e_cm for point in self.points]
-        edges = zone_edges(self.source.fixed)
+        edges = around_extra_poles(self.source.fixed)
         inside = (edges > min(ends)) & (edges < max(ends))
         if inside.any():
-            away = np.resize([-1e-10, 1e-10], len(edges))
-            self.sample(edges[inside], away[inside])
+            self.sample(edges[inside], 1e-10)  # a step too short to leave or enter a zone
         points = sorted(self.points, key=lambda point: point.e_cm)
         cells = list(itertools.pairwise(points))
         settled = []
