@@ -19,6 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     with Terminal(options.quiet) as terminal, warnings.catch_warnings():
         warnings.simplefilter("always", ValidityWarning)
+        warnings.simplefilter("ignore", DeprecationWarning)  # those between other libraries
         warnings.showwarning = lambda message, *_, **__: terminal.warning(str(message))
         try:
             return int(getattr(commands, options.command)(options, terminal))
