@@ -12,6 +12,8 @@ import numpy as np
 from measure import JAXQC3, agree, command, median, once, report, skipped
 
 import jaxqc3
+from jaxqc3.fitting.descent import Method
+from jaxqc3.fitting.objective import Objective
 
 HERE = Path(__file__).resolve().parent
 MODELS = HERE / "models"
@@ -151,12 +153,14 @@ def fit(options):
     samples = jaxqc3.Samples(data.e_cm + data.errors * noise, "bootstrap", data.e_cm)
     problem = jaxqc3.Fit(read.model, jaxqc3.Data(data.labels, samples=samples), read.names)
     result = problem.run()
-    theta = np.array([list(result.values.values())])
-    sizes = [sum(s.kinematics.fixed.W.shape) for s in problem._predictor.sectors for _ in s.rows]
+    end = problem._minima(Method()).best
+    objective = Objective(problem._problem, end.footing)
+    sizes = [sector.size for sector in end.footing.sectors for _ in sector.rows]
+    beside = end.z + np.linalg.pinv(end.jacobian) @ rng.standard_normal(len(data))
     matrices = [rng.standard_normal((n, n)) for n in sizes]
     pairs = [
         (
-            median(lambda: problem._linearise(theta), 21),
+            median(lambda: objective(beside[None]), 21),
             median(lambda: [np.linalg.eigh(m) for m in matrices], 21),
         )
         for _ in range(5)

@@ -246,6 +246,11 @@ def fit(result: FitResult) -> Figure:
         if level.free is not None:
             upper.plot(span, [level.free] * 2, label="no interaction", **_FREE_LINE)
         upper.plot(span, [level.model] * 2, color="C1", linewidth=1.3, label="fit")
+    columns = dict(zip((label.sector for label in labels), places.round(), strict=True))
+    for skipped in result.skipped:
+        span = columns[skipped.label.sector] + np.array([-0.4, 0, 0.4])
+        style = {"color": "C3", "linewidth": 0.8, "marker": "x", "markevery": [1], "markersize": 5}
+        upper.plot(span, [skipped.e_cm] * 3, label="fit, skipped", **style)
     lower.plot(places, [level.pull for level in result.levels], "o", markersize=3)
     for sigmas in (1, 2):
         lower.axhspan(-sigmas, sigmas, color="0.5", alpha=0.15, linewidth=0)

@@ -1,9 +1,11 @@
 """What long jobs share: a limit on memory, checked before they start, and reports of progress."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from jaxqc3.errors import InputError, positive
 
@@ -11,6 +13,7 @@ Progress = Callable[[str, int, int], None]
 """Called with the name of a stage, the work done in it, and its work in all (0 if unknown)."""
 
 _GB = 1e9
+_THREADED_SIZE = 250
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -28,6 +31,18 @@ def memory_limit() -> float:
         with contextlib.suppress(ValueError, OSError):
             limits.append(float(Path(path).read_text()))
     return min(limits, default=16 * _GB)
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def blas_threads(size: int) -> contextlib.AbstractContextManager[Any]:
+    """A block that works on matrices of up to this `size`; on small ones, threads only cost."""
+    return _thread_pools().limit(limits=1 if size < _THREADED_SIZE else None)
 
 
 def require_memory(size: float, job: str, remedy: str) -> None:

@@ -21,7 +21,7 @@ from jaxqc3.interactions.model import Couplings, Model, Params, mass_name
 from jaxqc3.interactions.window import warn_if_invalid, window
 from jaxqc3.kinematics.frame import FrameInBox, FrameStructure
 from jaxqc3.kinematics.pairs import Pair, pair
-from jaxqc3.levels import solver
+from jaxqc3.levels import newton, solver
 from jaxqc3.levels.counting import Pencil, Source, around_extra_poles, pencil, zones
 from jaxqc3.levels.implicit import level
 from jaxqc3.levels.search import Solution, separators
@@ -32,8 +32,8 @@ _SLACK = 2e-4  # the structure holds this far, relatively, outside the declared 
 _GRID_SPACING = 0.125
 _OUT_OF_RANGE, _K2_POLE = 3, 4
 _FAILURES = {
-    solver.MISSING: "it is not below e_max; raise e_max or ask for fewer levels",
-    solver.STUCK: "the solver met a NaN or a jump; look at `jaxqc3.spectrum` for these parameters",
+    newton.MISSING: "it is not below e_max; raise e_max or ask for fewer levels",
+    newton.STUCK: "the solver met a NaN or a jump; look at `jaxqc3.spectrum` for these parameters",
     _K2_POLE: "K₂ has a pole in range and K_df is not zero; set I_PV for that wave",
 }
 
@@ -385,7 +385,7 @@ def _solve(sector: Sector, count: int, values: Params, table: Table | None) -> L
     fixed: Any = direct if table is None else table.fixed
     size = sum(fixed.W.shape)
     if not size:
-        return Levels(jnp.full(count, jnp.nan), jnp.full(count, solver.MISSING))
+        return Levels(jnp.full(count, jnp.nan), jnp.full(count, newton.MISSING))
 
     even = np.arange(sector.e_min, sector.e_max, _GRID_SPACING)
     grid = jnp.concatenate([even, separators(sector._solutions), around_extra_poles(fixed)])
@@ -396,7 +396,7 @@ def _solve(sector: Sector, count: int, values: Params, table: Table | None) -> L
     )
 
     def one(index: Array) -> tuple[Array, Array]:
-        cell = solver.bracket(grid, counts, zones(fixed, grid), jnp.asarray(sector.e_max), index)
+        cell = newton.bracket(grid, counts, zones(fixed, grid), jnp.asarray(sector.e_max), index)
         root, status = solver.solve(at, size, cell, 1e-11)
         return level(build, root, parameters, table), status
 
@@ -405,4 +405,4 @@ def _solve(sector: Sector, count: int, values: Params, table: Table | None) -> L
         refused = has_k2_pole(model, frozen, limits) & model._couplings(frozen).kdf.any()
         status = jnp.where(refused, _K2_POLE, status)
     status = jnp.where(sector._covers(frozen), status, _OUT_OF_RANGE)
-    return Levels(e_cm * jnp.where(status == solver.FOUND, 1.0, jnp.nan), status)
+    return Levels(e_cm * jnp.where(status == newton.FOUND, 1.0, jnp.nan), status)

@@ -20,3 +20,13 @@ def run(capsys):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def tables_are_shared(tmp_path_factory):
+    """Switch the cache on, so that fits of the same sectors build their tables once."""
+    from jaxqc3 import cache
+
+    cache.use(tmp_path_factory.getbasetemp() / "tables")
+    yield
+    cache.use(None)

@@ -15,6 +15,7 @@ import jaxqc3
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("JAXQC3_TEST_DATA", ROOT.parent / "shared" / "data"))
+CASES = DATA.parent / "cases"
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="other people's data are not here")
 SPECTRA, MATRICES = (
     {case["name"]: case for case in json.loads((ROOT / f"tests/reference/{name}.json").read_text())}

@@ -170,7 +170,8 @@ def test_variations_priors_and_resampling(folder, run):
 
 def test_a_result_of_format_1_loads():
     path = ROOT / "tests/formats/result-1.json"
-    assert to_json(jaxqc3.load_result(path)) == json.loads(path.read_text())
+    stored, again = json.loads(path.read_text()), to_json(jaxqc3.load_result(path))
+    assert {key: again[key] for key in stored} == stored
 
 
 @pytest.mark.parametrize(
@@ -207,18 +208,10 @@ def test_help_loads_no_numerical_library():
     assert "--scheduler" in done.stdout and "numpy" not in done.stderr
 
 
-def test_the_cache_never_changes_a_result(folder):
-    words = [
-        sys.executable,
-        "-m",
-        "jaxqc3",
-        "fit",
-        "fit.toml",
-        "--json",
-        "--quiet",
-        "--cache-dir",
-        "cache",
-    ]
+@pytest.mark.parametrize("command", ["fit fit.toml", "scan model.toml --L 5 --irrep A1u"])
+def test_the_cache_never_changes_a_result(folder, command):
+    words = [sys.executable, "-m", "jaxqc3", *command.split(), "--json", "--quiet"]
+    words += ["--cache-dir", "cache"]
     environment = os.environ | {"JAXQC3_NO_CACHE": "0"}
 
     def start(*more):
@@ -234,10 +227,10 @@ def test_the_cache_never_changes_a_result(folder):
         return {path: path.stat().st_ino for path in (folder / "cache").iterdir()}
 
     first, second = (process.communicate() for process in [start(), start()])
-    assert first == second and json.loads(first[0])["converged"] and first[1] == ""
+    assert first == second and json.loads(first[0]) and first[1] == ""
     assert stat.S_IMODE((folder / "cache").stat().st_mode) == 0o700
     stored = entries()
-    assert len(stored) >= 2  # tables and a program
+    assert stored  # tables, or a program
     assert start().communicate() == first and entries() == stored
     for path in stored:
         content = bytearray(path.read_bytes())

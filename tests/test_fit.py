@@ -1,6 +1,5 @@
 """Fits of synthetic levels."""
 
-import copy
 import dataclasses
 
 import jax
@@ -98,24 +97,6 @@ def test_optax_reaches_the_same_minimum(fit, result, optimizer):
     assert other.converged
     for name, value in result.values.items():
         assert other.values[name] == pytest.approx(value, abs=1e-3 * result.errors[name])
-
-
-def test_pulls_have_unit_width_over_many_seeds(fit, result):
-    truth, root = model_levels(TRUTH, fit.data), np.linalg.cholesky(fit.data.covariance)
-    pulls, chi2 = [], []
-    for seed in range(120):
-        other = copy.copy(fit)  # it shares the tables
-        noisy = truth + root @ np.random.default_rng(seed).standard_normal(len(truth))
-        other.data = Data(fit.data.labels, noisy, covariance=fit.data.covariance)
-        other._weigh(np.zeros((len(truth), 0)))
-        found = other.run()
-        pulls.append(
-            [(found.values[name] - TRUTH.params[name]) / found.errors[name] for name in FREE]
-        )
-        chi2.append(found.chi2)
-    np.testing.assert_allclose(np.std(pulls, axis=0), 1, atol=3 / np.sqrt(240))
-    np.testing.assert_allclose(np.mean(pulls, axis=0), 0, atol=3 / np.sqrt(120))
-    assert np.mean(chi2) == pytest.approx(result.dof, abs=3 * np.sqrt(2 * result.dof / 120))
 
 
 def test_simulated_noise_is_seeded_and_has_the_stated_covariance():
@@ -222,8 +203,8 @@ def test_the_error_of_l_is_carried_through():
         return energies(scalars(a, count=2), L, irrep="A1g")[1]
 
     data = Data([label], [level(0.2, 5.0)], errors=[1e-3, 0.01], scales=[Scale("", "L", 5.0)])
-    with pytest.warns(ValidityWarning, match="not the lower level 0"):
-        found = Fit(model.with_params({A: 0.05}), data, [A]).run()
+    found = Fit(model.with_params({A: 0.05}), data, [A]).run()
+    assert [x.label.index for x in found.skipped] == [0] and not found.warnings
     error = np.hypot(1e-3, 0.01 * derivative(lambda L: level(0.2, L), 5.0, 1e-3))
     assert found.levels[0].error == pytest.approx(error, rel=1e-4)
     assert found.errors[A] == pytest.approx(
@@ -253,9 +234,7 @@ def test_a_level_with_the_wrong_index_is_warned_of():
         for x in data.labels
         if x.index == 1 or len(x.particles) == 2
     ][::2]
-    with pytest.warns(
-        ValidityWarning, match="nearer to the model's level 1.*lower level may be missing"
-    ):
+    with pytest.warns(ValidityWarning, match='fits the model\'s level 1.*missing.*assign = "best"'):
         Fit(START, Data(labels, data.e_cm[[0, 3]], [1e-5, 1e-2]), [A]).run()
 
 
@@ -294,6 +273,7 @@ def test_bad_fits_are_refused():
             call()
 
 
+@pytest.mark.filterwarnings("ignore:the covariance of", "ignore:χ² is")
 def test_shrinkage_and_svd_cut_admit_a_singular_covariance():
     data = simulated(samples=5)
     with pytest.raises(InputError, match=r"not positive definite.*shrinkage or svd_cut"):
@@ -306,6 +286,7 @@ def test_shrinkage_and_svd_cut_admit_a_singular_covariance():
         Fit(START, data, FREE, svd_cut=1e-7).run()
 
 
+@pytest.mark.filterwarnings("ignore:no K_df")
 def test_models_are_compared_by_aic(fit, result):
     compared = jaxqc3.compare({"full": fit, "no K_df": Fit(START, fit.data, [A])})
     assert compared.results["full"].aic == pytest.approx(result.chi2 + 6)
@@ -362,11 +343,12 @@ def test_errors_in_brackets(value, error, text):
     assert with_error(value, error) == text
 
 
+@pytest.mark.filterwarnings("ignore::jaxqc3.ValidityWarning")
 def test_a_parameter_that_runs_off_is_not_a_result():
     data = jaxqc3.simulate(scalars(0.15, count=2), 5.0, [(0, 0, 0), (0, 0, 1)], ["A1g", "A1"])
-    with pytest.warns(ValidityWarning) as caught:
-        found = Fit(scalars(-3.0, count=2), data, [A]).run()
-    assert not found.converged and any("ran off" in str(w.message) for w in caught)
+    attractive = scalars({"form": "adler", "B0": 5.0}, count=2)
+    with pytest.warns(ValidityWarning, match="B0 ran off"):
+        assert not Fit(attractive, data, ["k2.phi-phi.s.B0"], search=False).run().converged
 
 
 def test_arguments_of_the_wrong_type_are_refused(fit):

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from support import DATA, ROOT, energies, needs_data, python
+from support import CASES, DATA, ROOT, energies, needs_data, python
 
 import jaxqc3
 
@@ -43,7 +43,65 @@ def test_etmcs_own_table_gives_the_converted_file():
     assert rows(released.data) == [
         (*row[:4], *(pytest.approx(x, abs=6e-7) for x in row[4:])) for row in rows(converted.data)
     ]
-    assert (released.start, released.model.params) == (converted.start, converted.model.params)
+    assert released.names == converted.names
+
+
+def same_from_every_start(fit, starts, **options):
+    """The one result that a fit gives from each of `starts`."""
+    first, *others = (
+        jaxqc3.Fit(fit.model.with_params(start), fit.data, fit.names, **options).run()
+        for start in starts
+    )
+    for other in others:
+        assert other.converged and other.warnings == first.warnings
+        for name, value in first.values.items():
+            assert other.values[name] == pytest.approx(value, abs=2e-3 * first.errors[name])
+    return first
+
+
+@pytest.mark.filterwarnings("ignore::jaxqc3.ValidityWarning")
+@pytest.mark.parametrize(
+    ("file", "chi2", "dof", "warned"),
+    [("fit.toml", 35.647, 44, []), ("physical_point.toml", 10.62, 9, ["d.a)^5", "mL = 2.98"])],
+)
+def test_etmc_needs_no_start(tables_are_shared, file, chi2, dof, warned):
+    table = DATA / "etmc/cm_mass-bootstrap-all_fit_methods.txt"
+    fit = jaxqc3.load_fit(ROOT / "fitting/etmc" / file, levels=table)
+    B0, B1, a = fit.names[:3]
+    assert not {B0, a} & fit.model.params.keys()
+    starts = [{}, {B0: -4, a: 0}, {B0: 5, a: 0.3}, {B0: -10, B1: 3, a: -1}, {B0: -1, a: 0.3}]
+    result = same_from_every_start(fit, starts)
+    assert (result.chi2, result.dof) == (pytest.approx(chi2, abs=2e-3), dof)
+    assert all(part in text for part, text in zip(warned, result.warnings, strict=True))
+
+
+@pytest.mark.filterwarnings("ignore:the model has an unphysical solution")
+@pytest.mark.parametrize("search", [True, False])
+def test_the_h_dibaryon_from_any_start(search):
+    levels = CASES / "bound_pair/levels.csv"
+    fit = jaxqc3.load_fit(ROOT / "fitting/h_dibaryon/fit.toml", levels=levels)
+    points = [(20, 4), (10, 2), (7, 0), (-1, 0), (0.1, 0), (0, 0)]
+    starts = [dict(zip(fit.names, point, strict=True)) for point in points] + [{}] * search
+    if search:
+        result = same_from_every_start(fit, starts)
+    else:
+        model = fit.model.with_params(starts[3])
+        result = jaxqc3.Fit(model, fit.data, fit.names, search=False).run("lbfgs")
+    assert str(result).split()[-3::2] == ["13.53(48)", "4.91(23)"]
+    assert result.chi2 == pytest.approx(2.815, abs=1e-3)
+
+
+def test_refits_of_shifts_have_the_weights_of_the_minimum():
+    path = CASES / "resampled_shifts/fit.toml"
+    result = jaxqc3.load_fit(path).resample(jaxqc3.load_fit(path).run())
+    assert result.resampling.errors["k2.pi-pi.s.a"] == pytest.approx(0.00666, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_three_hundred_levels_of_the_true_model_raise_no_alarm():
+    result = jaxqc3.load_fit(CASES / "collaboration/fit.toml").run()
+    assert (result.chi2, result.dof) == (pytest.approx(308.43, abs=0.01), 292)
+    assert result.converged and not result.warnings
 
 
 @pytest.fixture(scope="module")
@@ -92,13 +150,18 @@ def test_the_owners_levels_without_kdf():
 
 
 @pytest.mark.filterwarnings("ignore::jaxqc3.ValidityWarning")
-def test_the_correlated_kkpi_fit_converges_and_says_that_levels_are_missing(listed):
+def test_the_kkpi_fit_skips_the_unmeasured_levels(listed):
     fit = jaxqc3.load_fit(ROOT / "fitting/kkpi/fit.toml", levels=listed)
     result = fit.run()
     assert (
         result.converged and len({x.label.frame for x in result.levels}) == 5 and result.dof == 25
     )
-    assert any("lower level may be missing" in message for message in result.warnings)
+    assert result.chi2 < 310 and 0 < result.next_match < 10
+    assert [(x.label.frame, x.label.index) for x in result.skipped] == [
+        ((1, 0, 0), 4),
+        ((1, 0, 0), 5),
+        ((1, 1, 0), 5),
+    ]
     found = {
         frame: [
             x.e_cm
@@ -109,7 +172,7 @@ def test_the_correlated_kkpi_fit_converges_and_says_that_levels_are_missing(list
         ]
         for frame, irrep in {(x.label.frame, x.label.irrep) for x in result.levels}
     }
-    difference = fit.data.e_cm - [found[x.frame][x.index] for x in fit.data.labels]
+    difference = fit.data.e_cm - [found[x.label.frame][x.label.index] for x in result.levels]
     assert result.chi2 == pytest.approx(
         difference @ np.linalg.solve(fit.data.covariance, difference), rel=1e-7
     )

@@ -1,6 +1,7 @@
 """Refits of samples: in this process, resumed, and on a cluster."""
 
 import os
+import pickle
 import signal
 
 import numpy as np
@@ -77,6 +78,43 @@ def test_failed_samples_are_counted_and_reported(solved):
     with pytest.warns(ValidityWarning, match="2 of 40 samples failed.*3, 17"):
         refits = Fit(scalars(0.1), broken, FREE).resample(result).resampling
     assert refits.failed == [3, 17] and np.isfinite(refits.covariance).all()
+
+
+def shifts_in_an_uncertain_box(folder):
+    """Data whose weights depend strongly on a, and a start that is far from the truth."""
+    truth, L = scalars(0.25, count=2), 4.5
+    levels = [x.e_cm for x in jaxqc3.spectrum(truth, L, irrep="A1g")]
+    shifts = np.subtract(levels, [x.e_cm for x in jaxqc3.free_levels(truth, L, irrep="A1g")])
+    np.save(folder / "s.npy", shifts + 1e-4 * np.random.default_rng(0).standard_normal((64, 2)))
+    rows = [f"4.50(5),0 0 0,A1g,{index},{shift}" for index, shift in enumerate(shifts)]
+    (folder / "levels.csv").write_text("\n".join(["L,frame,irrep,index,shift", *rows]))
+    samples = {"kind": "bootstrap", "file": "s.npy"}
+    levels = jaxqc3.load_levels(folder / "levels.csv", truth, samples=samples)
+    return scalars(0.01, count=2), levels, FREE[:1]
+
+
+def test_nothing_depends_on_what_was_called_before(tmp_path):
+    arguments = shifts_in_an_uncertain_box(tmp_path)
+    used = Fit(*arguments)
+    used.run("lbfgs")
+    result = used.resample(used.run())
+    assert result.resampling.errors == pytest.approx(result.errors, rel=0.03)
+    jaxqc3.save_result(result, tmp_path / "out")
+    for fresh in (Fit(*arguments), pickle.loads(pickle.dumps(used))):
+        again = fresh.resample(jaxqc3.load_result(tmp_path / "out"))
+        np.testing.assert_array_equal(again.resampling.values, result.resampling.values)
+    beside = {FREE[0]: 0.26}
+    assert Fit(*arguments).chi2(beside) == used.chi2(beside)
+    assert Fit(*arguments).chi2(result.values) == pytest.approx(result.chi2, abs=1e-8)
+
+
+def test_a_fit_keeps_its_own_data():
+    measured = data(20)
+    fit = Fit(scalars(0.1), measured, FREE)
+    measured.e_cm += 1
+    assert fit.data.e_cm == pytest.approx(measured.e_cm - 1)
+    with pytest.raises(AttributeError):
+        fit.data = measured
 
 
 def test_a_killed_run_resumes_and_ignores_a_damaged_checkpoint(solved, tmp_path, monkeypatch):

@@ -248,6 +248,7 @@ def test_a_bad_term_is_refused(term, message):
         ({"model": scalars(2.0, iso0=1.0)}, r"k2.phi-phi.s has a pole.*I_PV"),
         ({"model": scalars(0.1, 1.1, iso0=1.0)}, r"k2.phi-phi.d has a pole"),
         ({"model": Model(["phi"] * 3)}, "no waves for the pair phi-phi"),
+        ({"model": scalars({"form": "ere"})}, "k2.phi-phi.s has no a, which its form needs"),
     ],
 )
 def test_bad_requests_are_refused(options, message):
@@ -262,7 +263,7 @@ def test_bad_requests_are_refused(options, message):
         ({"kdf": {"lin_B": 1.0}}, "unknown K_df term"),
         ({"kdf": {"iso0": float("nan")}}, "kdf.iso0 is NaN"),
         ({"k2": {"phi-phi": {"s": ere(0.1, b=2)}}}, "unknown key in k2.phi-phi.s: 'b'"),
-        ({"k2": {"phi-phi": {"s": {"form": "ere"}}}}, "has no a"),
+        ({"k2": {"phi-phi": {"s": ere(0.1, inv_a=10)}}}, "both a and inv_a"),
         ({"k2": {"phi-phi": {"p": ere(0.1)}}}, "only even waves"),
         ({"k2": {"phi-K": {"s": ere(0.1)}}}, "'K' is not among the species"),
         ({"species": {"phi": {"mass": -1}}}, "mass is -1"),

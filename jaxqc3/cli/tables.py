@@ -96,8 +96,13 @@ def fit(terminal: Terminal, result: FitResult) -> None:
     ]
     terminal.table([*_LABEL, "e_cm", "model", "pull"], rows, left=5)
     terminal.say()
+    if result.skipped:
+        terminal.say("Levels of the model that no row takes:")
+        rows = [[*_label(x.label), f"{x.e_cm:.6f}"] for x in result.skipped]
+        terminal.table([*_LABEL, "model"], rows, left=5)
+        terminal.say()
     refits = result.resampling
-    columns = {"value": result.errors} | ({"resampled": refits.errors} if refits else {})
+    columns = {kind.replace("plain", "value"): x for kind, x in result.error_sets().items()}
     rows = [
         [
             name,
@@ -108,6 +113,12 @@ def fit(terminal: Terminal, result: FitResult) -> None:
     ]
     terminal.table(["parameter", *columns, "corr.", *[""] * (len(rows) - 1)], rows, left=1)
     terminal.say(f"\n{result.summary()}")
+    if result.next_match is not None:
+        terminal.say(f"next-best match of rows to levels: Δχ² = {result.next_match:.2f}")
+    for other in result.minima:
+        place = ", ".join(f"{name} = {x:.4g}" for name, x in other.values.items())
+        flaw = f" ({other.flaw})" if other.flaw else ""
+        terminal.say(f"other minimum: χ² = {other.chi2:.3f} at {place}{flaw}")
     for direction in result.undetermined:
         terminal.say(
             "undetermined: " + " ".join(f"{x:+.3g} {name}" for name, x in direction.items())

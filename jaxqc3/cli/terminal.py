@@ -21,6 +21,7 @@ def _printable(text: str, stream: Any) -> str:
             "σ": "sigma",
             "₂": "2",
             "δ": "delta",
+            "Δ": "Delta ",
         }.items():
             text = text.replace(symbol, name)
     return text.encode(encoding, "replace").decode(encoding)
@@ -49,7 +50,7 @@ class Terminal:
         """Report on a stage; `total` is 0 if it is not known."""
         if self._quiet or total == 1:
             return
-        line = f"{stage}: {done}" + (f" of {total}" if total else "" if done else " (compiling)")
+        line = f"{stage}: {done}" + (f" of {total}" if total else "")
         if self._live:
             bar = f" [{'#' * (20 * done // total):20}]" if total else ""
             self._clear()

@@ -100,11 +100,21 @@ def has_k2_pole(model: Model, values: Params, window: tuple[float, float]) -> Ar
     return found
 
 
-def check_k2(model: Model, window: tuple[float, float], with_kdf: bool = False) -> None:
-    """Refuse a zero of K₂ that its form does not declare, and a pole of K₂ if K_df ≠ 0."""
+def check_k2(
+    model: Model,
+    window: tuple[float, float],
+    with_kdf: bool = False,
+    only: Sequence[Wave] | None = None,
+) -> None:
+    """Refuse a zero of K₂ that its form does not declare, and a pole of K₂ if K_df ≠ 0.
+
+    It looks at every wave, or `only` at these.
+    """
     values, grid = model._complete(), np.linspace(0, 1, 2001)
     with_kdf = with_kdf or any(values[name] for name in model._terms())
     for wave, angle in _within_reach(model, values, window):
+        if only is not None and wave not in only:
+            continue
         with np.errstate(all="ignore"):
             sigma, angles = angle(grid)
             if not np.isfinite(angles).all():

@@ -10,12 +10,13 @@ from jaxqc3.files.rows import parse_particles
 from jaxqc3.files.settings import Settings, flattened, read_model, relative
 from jaxqc3.files.text import Inputs, located, measurement
 from jaxqc3.fitting.data import Data, Label
-from jaxqc3.fitting.fit import OPTIMIZERS, Fit
+from jaxqc3.fitting.descent import OPTIMIZERS, Method
+from jaxqc3.fitting.fit import Fit
 from jaxqc3.interactions.model import Model, mass_name
 from jaxqc3.interactions.window import valid_range
 
 MAIN = "main"
-_OF_MODEL = ("model", "free", "per_ensemble", "fixed", "priors")
+_OF_MODEL = ("model", "free", "per_ensemble", "fixed", "priors", "assign", "search")
 _OF_DATA = ("levels", "covariance", "samples", "cuts", "shrinkage", "svd_cut", "e_min")
 _OF_RUN = ("optimizer", "max_steps", "resample", "variations")
 
@@ -87,6 +88,10 @@ def _fit(own: Settings, model: Model, data: Data, main: Settings) -> Fit:
             with located(f"the prior of {name}"):
                 priors[name] = measurement(prior) if isinstance(prior, str) else prior
     options = {key: main.content[key] for key in ("shrinkage", "svd_cut", "e_min") if key in main}
+    options |= {
+        "assign": stated.get("assign", str, "order"),
+        "search": stated.get("search", bool, True),
+    }
     return Fit(
         model.with_params(fixed), data, varied["free"], varied["per_ensemble"], priors, **options
     )
@@ -119,7 +124,7 @@ def read_fit_file(path: str | Path, levels: str | Path | None = None) -> FitFile
                 fits[name] = _fit(own, other, data, settings)
         max_steps = whole("max_steps", settings.get("max_steps", int, 500))
         for fit in fits.values():
-            fit._inputs, fit._optimizer, fit._max_steps = inputs.hashes, optimizer, max_steps
+            fit._inputs, fit._method = inputs.hashes, Method(optimizer, max_steps)
         return FitFile(fits, settings.get("resample", bool, False))
 
 

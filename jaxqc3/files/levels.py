@@ -30,7 +30,7 @@ from jaxqc3.levels.free import free_levels
 UNITS = ("mass", "lattice", "first_particle")
 KEYS = (
     *("file", "encoding", "columns", "where", "rename", "units", "quantity", "swap_b1_b2"),
-    *("masses", "covariance", "samples", *CONSTANTS),
+    *("masses", "covariance", "samples", "bins", *CONSTANTS),
 )
 _SAME = 2e-5  # box lengths that agree this well are one, written with other digits
 
@@ -45,6 +45,7 @@ class _Reading:
         self.blocks: list[tuple[list[int], np.ndarray]] = []
         self.records: list[Record] = []
         self.units: list[str] = []
+        self.bins: list[Any] = []
         self.places: list[dict[str, int]] = []  # each record's quantities by name
         self._shared: dict[tuple[str, str], list[int]] = defaultdict(list)
         self._spellings: dict[str, str] = {}
@@ -112,6 +113,7 @@ class _Reading:
             )
         self.records += records
         self.units += [units] * len(records)
+        self.bins += [settings.get("bins", int)] * len(records)
         if "covariance" in settings:
             block = read_covariance(
                 self.inputs, relative(self.folder, settings.get("covariance", str)), records, total
@@ -305,6 +307,7 @@ class _Reading:
             for (ensemble, name), value in zip(scales, values[count:], strict=True)
         ]
         spread: dict[str, Any]
+        bins = self.bins
         if all(self.quantities[place["level"]].samples for place in self.places):
             loose_at = [i for i, quantity in enumerate(self.quantities) if quantity.uncertain]
 
@@ -319,12 +322,20 @@ class _Reading:
             spread = {
                 "covariance": jacobian.T @ joint_covariance(self.quantities, self.blocks) @ jacobian
             }
+            for i, place in enumerate(self.places):
+                if samples := self.quantities[place["level"]].samples:
+                    bins[i] = samples.freedom(np.array([bins[i] or np.inf]))[0] + 1
         return Data(
-            self._labels(central, values), values[:count], scales=listed, masses=masses, **spread
+            self._labels(central, values),
+            values[:count],
+            scales=listed,
+            masses=masses,
+            bins=bins,
+            **spread,
         )
 
     def _labels(self, central: np.ndarray, e_cm: np.ndarray) -> list[Label]:
-        """The labels; in a sector without indices, rows count in order of energy."""
+        """The labels. A level that stands twice is refused with both its places."""
         sectors, labels = defaultdict(list), {}
         for i, (record, place) in enumerate(zip(self.records, self.places, strict=True)):
             L = float(self._box(central, place)[0])
@@ -333,28 +344,17 @@ class _Reading:
             ].append(i)
         for (ensemble, _, L, frame, irrep), members in sectors.items():
             taken: dict[object, str] = {}
-            for rank, i in enumerate(sorted(members, key=lambda i: e_cm[i])):
+            for i in members:
                 record = self.records[i]
                 with located(record.where):
-                    if (record.index is None) != (self.records[members[0]].index is None):
-                        raise InputError(
-                            "some rows of this irrep have an index and others have none; give "
-                            "all or none."
-                        )
                     key = float(e_cm[i]) if record.index is None else record.index
                     if taken.setdefault(key, record.where) is not record.where:
                         raise InputError(
                             f"the same level stands at {taken[key]}; remove one, or correct its "
                             "index or ensemble."
                         )
-                    labels[i] = Label(
-                        record.particles,
-                        L,
-                        frame,
-                        irrep,
-                        rank if record.index is None else record.index,
-                        ensemble,
-                    )
+                    index: Any = record.index
+                    labels[i] = Label(record.particles, L, frame, irrep, index, ensemble)
         return [labels[i] for i in range(len(labels))]
 
 

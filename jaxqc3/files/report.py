@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxqc3.errors import InputError, expect
-from jaxqc3.files.results import RESULT_FILE, plain, to_json
+from jaxqc3.files.results import RESULT_FILE, error_columns, plain, to_json
 from jaxqc3.files.writing import csv_text, label_cells, plain_cell
 from jaxqc3.fitting.compare import Comparison
 from jaxqc3.fitting.result import FitResult, with_error
@@ -65,9 +65,7 @@ def _measured(value: float, error: float) -> str:
 
 
 def _parameter_tables(result: FitResult) -> tuple[str, str]:
-    columns = {"error": result.errors} | (
-        {"resampled_error": result.resampling.errors} if result.resampling else {}
-    )
+    columns = error_columns(result)
     rows = [
         {"parameter": plain_cell(name), "value": x}
         | {key: errors[name] for key, errors in columns.items()}
@@ -75,14 +73,15 @@ def _parameter_tables(result: FitResult) -> tuple[str, str]:
     ]
     footer = rf"$\chi^2/\mathrm{{dof}} = {result.chi2:.1f}/{result.dof}$"
     footer += "" if result.p_value is None else f", $p = {result.p_value:.2f}$"
+    if result.corrected and result.corrected.p_value is not None:
+        footer += f" (corrected ${result.corrected.p_value:.2f}$)"
     footer += "" if result.converged else ", not converged"
     lines = [
         [latex_text(name), *(_measured(x, errors[name]) for errors in columns.values())]
         for name, x in result.values.items()
     ]
-    return csv_text(rows), _tabular(
-        ["parameter", "value", "resampled"][: 1 + len(columns)], lines, 1, footer
-    )
+    header = ["parameter", "value", *list(result.error_sets())[1:]]
+    return csv_text(rows), _tabular(header, lines, 1, footer)
 
 
 def _level_tables(result: FitResult) -> tuple[str, str]:

@@ -1,5 +1,6 @@
 """A fit's result as versioned JSON, which loads back whole."""
 
+import dataclasses
 import json
 import math
 import re
@@ -11,7 +12,14 @@ import numpy as np
 from jaxqc3.errors import InputError, finite, unknown, whole
 from jaxqc3.files.text import MAX_SAMPLE_BYTES, Inputs, check_nesting, check_version, located
 from jaxqc3.fitting.data import Label
-from jaxqc3.fitting.result import FitResult, FittedLevel, Resampling
+from jaxqc3.fitting.result import (
+    Corrected,
+    FitResult,
+    FittedLevel,
+    OtherMinimum,
+    Resampling,
+    SkippedLevel,
+)
 from jaxqc3.interactions.model import Model
 
 FORMAT = "jaxqc3 fit result"
@@ -44,14 +52,19 @@ def _model_entry(model: Model | None) -> dict[str, Any] | None:
     return model.to_dict() | {"unit": model._unit}
 
 
+def error_columns(result: FitResult) -> dict[str, dict[str, float]]:
+    """Each kind of error, under its key in the JSON and the CSV."""
+    sets = result.error_sets()
+    return {f"{kind}_error".removeprefix("plain_"): errors for kind, errors in sets.items()}
+
+
 def to_json(result: FitResult) -> dict[str, Any]:
     """The content of `result.json`, and of `jaxqc3 fit --json`."""
-    refits, errors = result.resampling, result.errors
-    parameters: dict[str, Any] = {
-        name: {"value": x, "error": errors[name]} for name, x in result.values.items()
+    refits, corrected = result.resampling, result.corrected
+    parameters = {
+        name: {"value": x} | {key: own[name] for key, own in error_columns(result).items()}
+        for name, x in result.values.items()
     }
-    for name, error in (refits.errors if refits else {}).items():
-        parameters[name]["resampled_error"] = error
     return plain(
         {
             "format": FORMAT,
@@ -76,8 +89,18 @@ def to_json(result: FitResult) -> dict[str, Any]:
             },
             "model": _model_entry(result.model),
             "masses": dict(result.masses),
+            "corrected": corrected
+            and {"p_value": corrected.p_value, "covariance": corrected.covariance},
+            "skipped": [label_entry(x.label) | {"e_cm": x.e_cm} for x in result.skipped],
+            "next_match": result.next_match,
+            "minima": [dataclasses.asdict(other) for other in result.minima],
         }
     )
+
+
+def _label(entry: dict[str, Any]) -> Label:
+    whole("index", entry["index"])
+    return Label(*(entry[key] for key in ("particles", "L", "frame", "irrep", "index", "ensemble")))
 
 
 def _covariance(entry: Any, size: int) -> np.ndarray:
@@ -106,11 +129,13 @@ def from_json(content: dict[str, Any]) -> FitResult:
         np.array(stored["values"], dtype=float).reshape(-1, len(names)),
         _covariance(stored["covariance"], len(names)),
     )
+    noisy = content.get("corrected")
+    corrected = noisy and Corrected(
+        names, _covariance(noisy["covariance"], len(names)), noisy["p_value"]
+    )
     levels = tuple(
         FittedLevel(
-            Label(
-                *(level[key] for key in ("particles", "L", "frame", "irrep", "index", "ensemble"))
-            ),
+            _label(level),
             finite("e_cm", level["e_cm"]),
             finite("error", level["error"]),
             finite("model", level["model"]),
@@ -128,6 +153,12 @@ def from_json(content: dict[str, Any]) -> FitResult:
         warnings=tuple(content["warnings"]),
         model=_model(content["model"]),
         resampling=refits,
+        corrected=corrected,
+        skipped=tuple(
+            SkippedLevel(_label(x), finite("e_cm", x["e_cm"])) for x in content.get("skipped", ())
+        ),
+        next_match=content.get("next_match"),
+        minima=tuple(OtherMinimum(**other) for other in content.get("minima", ())),
         **{
             key: content[key]
             for key in (

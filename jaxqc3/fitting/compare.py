@@ -56,7 +56,10 @@ def compare(
         raise InputError("there are no fits to compare; give {name: Fit(...)}.")
     first = next(iter(fits.values()))
     for name, fit in fits.items():
-        same = fit.data.labels == first.data.labels and fit._regulators == first._regulators
+        same = (
+            fit.data.labels == first.data.labels
+            and fit._problem.regulators == first._problem.regulators
+        )
         if not (
             same
             and all(

@@ -6,14 +6,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
-from jaxqc3.arrays import Array
-from jaxqc3.levels.batch import Batch, Shapes, solve_batch
-from jaxqc3.levels.solver import FOUND
-
-CHUNK = 32
-_THREADED_SIZE = 250
+from jaxqc3.arrays import Array, require_float64
+from jaxqc3.fitting.footing import Footing
+from jaxqc3.fitting.problem import Problem
+from jaxqc3.levels.batch import Batch, Shapes, pack, solve_batch
+from jaxqc3.levels.newton import FOUND
 
 
 class Constants(NamedTuple):
@@ -27,6 +25,27 @@ class Constants(NamedTuple):
     targets: Array  # the measured levels, then the centres of the priors
     with_prior: Array  # which free parameters have one
     weights: Array  # from differences to residuals of unit covariance
+
+
+def arguments(problem: Problem, footing: Footing) -> tuple[Shapes, Constants]:
+    """What the programs take beside θ."""
+    require_float64()
+    requests = [problem.request(s, footing.indices[s.rows]) for s in footing.sectors]
+    batch, shapes = pack(requests, problem.model._waves)
+    solved = np.concatenate([sector.rows for sector in footing.sectors])
+    (centres, widths), count = problem.prior_table, len(solved)
+    weights = np.diag(np.concatenate([np.zeros(count), 1 / widths]))
+    weights[:count, :count] = footing.weights.matrix
+    return shapes, Constants(
+        batch=batch,
+        starts=footing.estimates[solved],
+        order=np.argsort(solved),
+        values=np.nan_to_num(problem.values),
+        free=problem.free,
+        targets=np.concatenate([problem.data.e_cm, centres]),
+        with_prior=problem.with_prior,
+        weights=weights,
+    )
 
 
 def levels(shapes: Shapes, theta: Array, constants: Constants) -> tuple[Array, Array]:
@@ -55,44 +74,3 @@ def chi2(shapes: Shapes, theta: Array, constants: Constants) -> Array:
     """χ², which is +inf if a level is lost, so that a line search or a sampler turns back."""
     total = (residuals(shapes, theta, constants) ** 2).sum()
     return jnp.where(jnp.isnan(total), jnp.inf, total)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _linearise(
-    shapes: Shapes, thetas: Array, count: Array, constants: Constants
-) -> tuple[Array, Array]:
-    def both(theta: Array) -> tuple[Array, Array]:
-        e_cm, found = levels(shapes, theta, constants)
-        return e_cm, jnp.where(found, e_cm, jnp.nan)
-
-    def one(i: Array, results: tuple[Array, Array]) -> tuple[Array, Array]:
-        jacobian, e_cm = jax.jacfwd(both, has_aux=True)(thetas[i])
-        return results[0].at[i].set(e_cm), results[1].at[i].set(jacobian)
-
-    shape = (len(thetas), len(constants.order))
-    return jax.lax.fori_loop(
-        0, count, one, (jnp.zeros(shape), jnp.zeros((*shape, thetas.shape[1])))
-    )
-
-
-@functools.cache
-def _blas() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  (JAX runs SciPy's LAPACK, which must be loaded to be seen)
-
-    return ThreadpoolController()
-
-
-def linearise(
-    shapes: Shapes, thetas: np.ndarray, constants: Constants
-) -> tuple[np.ndarray, np.ndarray]:
-    """The levels (count, n) and their Jacobians (count, n, p); one program serves any count."""
-    parts = []
-    # On small matrices BLAS threads gain nothing, and while they wait they slow XLA's own.
-    with _blas().limit(limits=1 if max(shapes.sizes) < _THREADED_SIZE else None):
-        for start in range(0, len(thetas), CHUNK):
-            chunk = thetas[start : start + CHUNK]
-            padded = np.pad(chunk, ((0, CHUNK - len(chunk)), (0, 0)))
-            found = _linearise(shapes, padded, len(chunk), constants)
-            parts.append([np.asarray(x)[: len(chunk)] for x in found])
-    e_cm, jacobian = (np.concatenate(part) for part in zip(*parts, strict=True))
-    return e_cm, jacobian

@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqc3.errors import InputError, expect, listed, positive
+from jaxqc3.errors import InputError, expect, finite, listed, positive, unknown
 from jaxqc3.fitting.samples import Samples
 from jaxqc3.symmetry.groups import Frame, as_frame, irrep_name
 
 MAX_INDEX = 10_000
+UNCOUNTED = -1
+"""The index of a label that was given none, until `Data` counts it."""
 
 
 @dataclass(frozen=True)
@@ -22,7 +24,9 @@ class Label:
     Attributes:
         particles: two or three species of the model, as a sequence or as "pi pi pi".
         index: its place among the sector's levels, counted from 0 upward from `e_min`, with
-            unphysical solutions left out.
+            unphysical solutions left out. None leaves it to `Data`, which counts a sector's rows
+            in order of energy.
+        counted: whether the index comes from such a count, so that `assign="best"` may raise it.
     """
 
     particles: tuple[str, ...]
@@ -31,13 +35,17 @@ class Label:
     irrep: str
     index: int
     ensemble: str = ""
+    counted: bool = dataclasses.field(default=False, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         names: Any = self.particles
         particles = tuple(names.split() if isinstance(names, str) else names)
         if len(particles) not in (2, 3):
             raise InputError(f"the particles are {names!r}; name two or three, as in 'pi pi pi'.")
-        if not isinstance(self.index, int | np.integer) or not 0 <= self.index <= MAX_INDEX:
+        if self.index is None:
+            object.__setattr__(self, "index", UNCOUNTED)
+            object.__setattr__(self, "counted", True)
+        elif not isinstance(self.index, int | np.integer) or not 0 <= self.index <= MAX_INDEX:
             raise InputError(
                 f"the index is {self.index!r}; count levels from 0, up to {MAX_INDEX}."
             )
@@ -92,6 +100,46 @@ def checked_covariance(covariance: Any, size: int) -> np.ndarray:
     return (matrix + matrix.T) / 2
 
 
+def _counted(labels: Sequence[Label], e_cm: np.ndarray) -> tuple[Label, ...]:
+    """The labels, each with an index: the next after that of the row below it, if it had none."""
+    open_sectors = {label.sector for label in labels if label.index == UNCOUNTED}
+    done, last, seen = list(labels), dict.fromkeys(open_sectors, -1), set()
+    for row in np.argsort(e_cm, kind="stable"):
+        label = labels[row]
+        if label.index == UNCOUNTED:
+            label = done[row] = dataclasses.replace(label, index=last[label.sector] + 1)
+        if label.sector in last:
+            if label.index <= last[label.sector]:
+                raise InputError(
+                    f"{label} lies above {last[label.sector] + 1} other levels of its irrep; "
+                    "correct its index, or give every row one."
+                )
+            last[label.sector] = label.index
+        if (key := (label.sector, label.index)) in seen:
+            raise InputError(
+                f"{label} is listed twice; keep one, or correct its index or ensemble."
+            )
+        seen.add(key)
+    return tuple(done)
+
+
+def _bins(given: Any, labels: Sequence[Label]) -> np.ndarray:
+    """The number of bins behind each level; inf where it is not known."""
+    if isinstance(given, Mapping):
+        ensembles = dict.fromkeys(label.ensemble for label in labels)
+        for name in given.keys() - ensembles.keys():
+            raise unknown("ensemble in bins:", name, ensembles)
+        given = [given.get(label.ensemble) for label in labels]
+    elif np.ndim(given) == 0:
+        given = [given] * len(labels)
+    if np.shape(given) != (len(labels),):
+        raise InputError(f"bins has shape {np.shape(given)}; give one number, or {len(labels)}.")
+    bins = np.array([np.inf if x is None or x == np.inf else finite("bins", x) for x in given])
+    if bins.min() <= 1:
+        raise InputError(f"bins is {bins.min():g}; a covariance takes at least 2.")
+    return bins
+
+
 class Data:
     """Levels to fit, in the model's unit. Give exactly one of `errors`, `covariance`, `samples`.
 
@@ -101,6 +149,9 @@ class Data:
         scales: uncertain box lengths and masses. They follow the levels in `errors`, `covariance`
             and the columns of `samples`.
         masses: `{ensemble: {species: mass}}`, where an ensemble's differ from the model's.
+        bins: how many independent configurations or bins lie behind the covariance or the
+            bootstrap samples: one number, `{ensemble: number}`, or one for each level. A fit then
+            allows for the noise of the covariance. Jackknife and raw samples show it themselves.
     """
 
     def __init__(
@@ -112,6 +163,7 @@ class Data:
         samples: Samples | None = None,
         scales: Iterable[Scale] = (),
         masses: Mapping[str, Mapping[str, float]] | None = None,
+        bins: Any = None,
     ) -> None:
         self.labels, self.scales, self.samples = (
             tuple(listed("each label", labels, Label)),
@@ -122,13 +174,6 @@ class Data:
         count, size = len(self.labels), len(self.labels) + len(self.scales)
         if not count:
             raise InputError("there are no levels to fit; check the levels and any cuts on them.")
-        seen: set[object] = set()
-        for label in self.labels:
-            if (key := (label.sector, label.index)) in seen:
-                raise InputError(
-                    f"{label} is listed twice; keep one, or correct its index or ensemble."
-                )
-            seen.add(key)
         if sum(given is not None for given in (errors, covariance, samples)) != 1:
             raise InputError("give exactly one of errors, covariance and samples.")
         if samples is not None:
@@ -144,6 +189,7 @@ class Data:
             errors = [errors] * size if np.ndim(errors) == 0 and not self.scales else errors
             covariance = np.diag(self._numbers("the error", errors, size) ** 2)
         self.covariance = checked_covariance(covariance, size)
+        self.labels, self.bins = _counted(self.labels, self.e_cm), _bins(bins, self.labels)
 
     def _numbers(self, name: str, values: Any, size: int) -> np.ndarray:
         if np.shape(values) != (size,):
@@ -164,6 +210,23 @@ class Data:
         """The standard error of each level."""
         return np.sqrt(np.diag(self.covariance))[: len(self)]
 
+    @property
+    def indices(self) -> np.ndarray:
+        """The index of each level."""
+        return np.array([label.index for label in self.labels])
+
+    @property
+    def typical_momentum(self) -> float:
+        """That of a pair in these boxes, roughly."""
+        return 4 / float(np.median([label.L for label in self.labels]))
+
+    @property
+    def freedom(self) -> np.ndarray:
+        """The degrees of freedom of each level's variance; inf where they are not known."""
+        if self.samples is None:
+            return self.bins - 1
+        return self.samples.columns(np.arange(len(self))).freedom(self.bins)
+
     def select(self, keep: Callable[[Label, float], bool]) -> "Data":
         """The levels for which `keep(label, e_cm)` holds: a cut on energy, irreps or ensembles."""
         if not callable(keep):
@@ -180,8 +243,14 @@ class Data:
         spread: dict[str, Any] = {"covariance": self.covariance[np.ix_(columns, columns)]}
         if self.samples is not None and columns:
             spread = {"samples": self.samples.columns(columns)}
+        rows = columns[: len(labels)]
         return Data(
-            labels, self.e_cm[columns[: len(labels)]], scales=scales, masses=self.masses, **spread
+            labels,
+            self.e_cm[rows],
+            scales=scales,
+            masses=self.masses,
+            bins=self.bins[rows],
+            **spread,
         )
 
     @classmethod
@@ -198,11 +267,13 @@ class Data:
         spread: dict[str, Any]
         if all(sampled := [part.samples for part in parts]):
             spread = {"samples": Samples.independent([s for s in sampled if s]).columns(order)}
+            spread["bins"] = np.concatenate([part.bins for part in parts])
         else:
             matrix = np.zeros((ends[-1], ends[-1]))
             for (a, b), part in zip(itertools.pairwise(ends), parts, strict=True):
                 matrix[a:b, a:b] = part.covariance
             spread = {"covariance": matrix[np.ix_(order, order)]}
+            spread["bins"] = np.concatenate([part.freedom + 1 for part in parts])
         return cls(
             [label for part in parts for label in part.labels],
             np.concatenate([part.e_cm for part in parts]),

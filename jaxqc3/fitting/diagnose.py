@@ -1,65 +1,212 @@
-"""Signs that measured levels are matched to the wrong levels of the model."""
+"""The warnings of a fit. Each speaks of the minimum alone, once for all the levels concerned."""
 
-from collections.abc import Sequence
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxqc3.fitting.data import Data
-from jaxqc3.fitting.sectors import FitSector
-from jaxqc3.levels.search import Solution
+from jaxqc3.errors import warn
+from jaxqc3.fitting import linear
+from jaxqc3.fitting.descent import End
+from jaxqc3.fitting.footing import counted
+from jaxqc3.fitting.matching import any_order, best_matches
+from jaxqc3.fitting.noise import FEW, Allowance
+from jaxqc3.fitting.problem import Problem
+from jaxqc3.fitting.result import FitResult, with_error
+from jaxqc3.interactions.window import threshold, valid_range, warn_if_invalid
+from jaxqc3.levels.spectrum import warn_if_truncated
+from jaxqc3.symmetry.harmonics import WAVES
+
+FALSE_ALARM = 0.005
+"""How often each statistical test may warn of a true model."""
+
+_BEAM = 32
+_REMEDY = 'set assign = "best" and give no index, or give indices that skip it'
 
 
-def misplaced(
-    data: Data, sectors: Sequence[FitSector], survey: Sequence[Sequence[Solution]], gross: bool
-) -> dict[int, str]:
-    """By row, the levels that are off by more than their error and lie nearer to another index.
-
-    At the starting values only `gross` cases count, which a minimiser could go on to hide.
-    """
-    messages, (least, ratio) = {}, (0.3, 4.0) if gross else (0.0, 1.0)
-    for sector, solutions in zip(sectors, survey, strict=True):
-        levels = np.array([s.e_cm for s in solutions if s.kind != "unphysical"])
-        for row in sector.rows:
-            label, distance = data.labels[row], np.abs(levels - data.e_cm[row])
-            own, nearest = distance[label.index], int(distance.argmin())
-            if own > max(data.errors[row], least) and own > ratio * distance[nearest] + 1e-9:
-                cause = (
-                    "A lower level may be missing from the data; check"
-                    if nearest > label.index
-                    else "Check"
-                )
-                messages[row] = (
-                    f"{label} at e_cm = {data.e_cm[row]:.6g} lies nearer to the model's level "
-                    f"{nearest} ({levels[nearest]:.6g}) than to its own "
-                    f"({levels[label.index]:.6g}). {cause} its index and irrep."
-                )
-    return messages
+def some(items: Sequence[object], most: int = 3) -> str:
+    """The first few of a list, and how many more there are."""
+    more = f"; and {len(items) - most} more" if len(items) > most else ""
+    return "; ".join(map(str, items[:most])) + more
 
 
-def oddities(
-    data: Data, sectors: Sequence[FitSector], survey: Sequence[Sequence[Solution]]
-) -> list[str]:
-    """Gaps in the indices, levels that no parameter moves, and unphysical solutions among them."""
-    messages, unshifted = [], []
-    for sector, solutions in zip(sectors, survey, strict=True):
-        labels = sorted((data.labels[row] for row in sector.rows), key=lambda label: label.index)
-        counted = [s for s in solutions if s.kind != "unphysical"]
-        if gaps := sorted(set(range(labels[-1].index)) - {label.index for label in labels}):
-            messages.append(
-                f"the data hold {labels[-1]} but not the lower level {gaps[0]} (the model has it "
-                f"at {counted[gaps[0]].e_cm:.6g}). If it is missing by mistake, check the indices."
+def warn_of(problem: Problem, end: End, result: FitResult, noise: Allowance | None) -> None:
+    """Issue every warning that the minimum calls for."""
+    for messages in (
+        _failure(problem, end, result),
+        _indices(problem, end, result),
+        _misfit(problem, end, result),
+        _solutions(end, result),
+        _parameters(problem, result),
+        _covariance(end, result, noise),
+    ):
+        for message in messages:
+            warn(message)
+    _warn_of_range(problem, end)
+
+
+def _failure(problem: Problem, end: End, result: FitResult) -> Iterator[str]:
+    if end.objection:
+        yield f"the best minimum lies where the condition does not hold: {end.objection}"
+    if runaway := ran_off(problem, end):
+        yield (
+            f"{runaway[0]} ran off to where no level responds to it, so the data want none of its "
+            "effect. Fix it, or give it a prior."
+        )
+    elif not end.converged:
+        yield (
+            f"the fit did not converge in {result.steps} steps; its values and errors are not a "
+            "result. Try fewer free parameters, priors, or more steps."
+        )
+
+
+def ran_off(problem: Problem, end: End) -> list[str]:
+    """The parameters that went towards infinity until they stopped mattering."""
+    lost = (np.abs(end.z) > 1e8) & ~problem.coordinates.angle & ~end.jacobian.any(axis=0)
+    return [name for name, is_lost in zip(problem.names, lost, strict=True) if is_lost]
+
+
+def _indices(problem: Problem, end: End, result: FitResult) -> Iterator[str]:
+    if end.crossed.any():
+        moved = [
+            f"{problem.data.labels[row]} is now level {end.footing.indices[row]}"
+            for row in np.flatnonzero(end.crossed)
+        ]
+        yield (
+            f"a level of the model crossed e_min on the way to the minimum: {some(moved)}. If "
+            f"it is a real state that was not measured, {_REMEDY}; if it is an artefact of the "
+            "form of K₂, move e_min past it."
+        )
+    if problem.assign == "best" and not problem.movable.any():
+        yield 'assign = "best" has no effect, since every row has an index; leave those out.'
+    elif problem.assign == "best" and result.skipped:
+        rival = result.next_match
+        yield (
+            f"the best match skips {len(result.skipped)} of the model's levels: "
+            f"{some([level.label for level in result.skipped])}. "
+            + ("" if rival is None else f"The next-best match has Δχ² = {rival:.3g}. ")
+            + "Matching can flatter a wrong model; check that your operators could miss these."
+        )
+
+
+def _misfit(problem: Problem, end: End, result: FitResult) -> Iterator[str]:
+    """A χ² that is too large, and any match of rows to levels that is significantly better."""
+    from scipy.special import ndtri
+
+    if not end.converged and result.dof < 1:
+        return
+    corrected = result.corrected
+    p_value = corrected.p_value if corrected else result.p_value
+    if end.converged and p_value is not None and p_value < FALSE_ALARM:
+        by_order = problem.assign == "order"
+        yield (
+            f"χ² is {result.chi2:.4g} for {result.dof} degrees of freedom (p = {p_value:.2g}), so "
+            "the model does not describe the data. Check the units, errors and irreps, or add a "
+            "wave or term." + by_order * f" If a level was not measured, {_REMEDY}."
+        )
+    # A wrong match beats the right one by Δχ² with a chance of at most Φ(−√Δχ²).
+    needed = ndtri(FALSE_ALARM / len(problem.data)) ** 2
+    if corrected:
+        ratios = [corrected.errors[name] / x for name, x in result.errors.items() if x < np.inf]
+        needed *= min(max([1.0, *ratios]) ** 2, (1 + result.chi2) / max(result.dof, 1) + 10)
+    if problem.movable.all() or end.chi2 < needed:
+        return
+    matches = best_matches(problem, end, any_order(problem), _BEAM)
+    own = linear.decompose(np.nan_to_num(end.jacobian)).u.T @ end.residuals
+    if matches and (gain := end.chi2 - own @ own - matches[0].chi2) > needed:
+        moved = [
+            f"{level.label} at e_cm = {level.e_cm:.6g} fits the model's level {index}"
+            for level, index in zip(result.levels, matches[0].indices, strict=True)
+            if index != level.label.index
+        ]
+        if moved:
+            yield (
+                f"other indices would lower χ² by about {gain:.3g}: {some(moved)}. Check those "
+                f"indices and irreps. If a lower level may be missing from the data, {_REMEDY}."
             )
-        unshifted += [label for label in labels if counted[label.index].kind == "free"]
-        top = counted[labels[-1].index].e_cm
-        if wrong := [s.e_cm for s in solutions if s.kind == "unphysical" and s.e_cm < top + 0.05]:
-            messages.append(
-                f"the model has an unphysical solution at e_cm = {wrong[0]:.6g}, below or next to "
-                f"{labels[-1]}. It is left out of the count, but levels near it are not reliable."
-            )
+
+
+def _solutions(end: End, result: FitResult) -> Iterator[str]:
+    """Levels that no parameter moves, and unphysical solutions among the levels."""
+    unshifted, unphysical = [], []
+    for sector, solutions in zip(end.footing.sectors, end.solutions, strict=True):
+        kinds = [s.kind for s in solutions if s.kind != "unphysical"]
+        labels = [result.levels[row].label for row in sector.rows]
+        unshifted += [label for label in labels if kinds[label.index] == "free"]
+        top = counted(solutions)[labels[-1].index] + 0.05
+        if wrong := [s.e_cm for s in solutions if s.kind == "unphysical" and s.e_cm < top]:
+            unphysical.append(f"at e_cm = {wrong[0]:.6g}, below or next to {labels[-1]}")
+    if unphysical:
+        yield (
+            f"the model has an unphysical solution {some(unphysical)}. It is left out of the "
+            "count, but levels near it are not reliable."
+        )
     if unshifted:
-        others = f" and {len(unshifted) - 1} more" if len(unshifted) > 1 else ""
-        messages.append(
-            f"the waves and terms of the model do not shift {unshifted[0]}{others} from the free "
+        yield (
+            f"the waves and terms of the model do not shift {some(unshifted)} from the free "
             "energy; add a higher wave, or leave such levels out."
         )
-    return messages
+
+
+def _parameters(problem: Problem, result: FitResult) -> Iterator[str]:
+    """Directions that the data leave open, errors that mislead, and rival minima."""
+    yield from map(linear.describe, result.undetermined)
+    errors, weak = result.corrected.errors if result.corrected else result.errors, []
+    forms = {wave.path: wave.form for wave in problem.model._waves}
+    for name, value in result.values.items():
+        parts = re.fullmatch(r"(k2\.[^.]+\.([pdfg]))\.(?:inv_)?a(@.*)?", name)
+        if parts and forms[parts[1]] == "ere" and name not in problem.priors:
+            power = 2 * WAVES.index(parts[2]) + 1
+            if np.inf > power * errors[name] > abs(value) / 2:
+                error = power * abs(value) ** (power - 1) * errors[name]
+                weak.append(f"({name})^{power} = {with_error(value**power, error)}")
+    if weak and result.converged:
+        yield (
+            f"the levels depend on {some(weak)}, which is within two errors of zero. Quote that "
+            "power: the parameter's own error is far too small to show that it may vanish."
+        )
+    if result.minima:
+        listed = [
+            f"Δχ² = {other.chi2 - result.chi2:+.3g} at "
+            + ", ".join(f"{name} = {x:.4g}" for name, x in other.values.items())
+            + (f" ({other.flaw})" if other.flaw else "")
+            for other in result.minima
+        ]
+        yield (
+            f"χ² has other minima that the data do not exclude: {some(listed)}. The errors do not "
+            "cover them; more levels or a prior would decide."
+        )
+
+
+def _covariance(end: End, result: FitResult, noise: Allowance | None) -> Iterator[str]:
+    if (condition := end.footing.weights.condition) > linear.ILL_CONDITIONED:
+        yield (
+            f"the data's correlation matrix has condition number {condition:.2g}, so χ² leans on "
+            "its least certain directions. Consider shrinkage or svd_cut."
+        )
+    if noise and result.corrected and noise.factor > FEW:
+        corrected, plain = result.corrected.errors, result.errors
+        ratio = max((corrected[name] / x for name, x in plain.items() if x < np.inf), default=1.0)
+        size = f"up to {ratio:.3g} times the plain ones" if ratio < np.inf else "infinite"
+        yield (
+            f"the covariance of {noise.levels} levels comes from only {noise.samples:.0f} samples, "
+            "so the plain errors, resampled errors and p-value do not hold. Quote the corrected "
+            f"ones, which allow for its noise; those errors are {size}. More samples, fewer "
+            "levels or shrinkage would help."
+        )
+
+
+def _warn_of_range(problem: Problem, end: End) -> None:
+    """One warning for each system. A level is inelastic only if noise cannot have put it there."""
+    data, systems = problem.data, defaultdict(list)
+    energies = np.maximum(np.minimum(data.e_cm, end.footing.estimates), data.e_cm - 3 * data.errors)
+    for sector in end.footing.sectors:
+        systems[sector.label.sector[1]].append(sector)
+    for sectors in systems.values():
+        worst = max(sectors, key=lambda s: energies[s.rows].max() - valid_range(s.model)[1])
+        lowest = min(energies[s.rows].min() - threshold(s.model) for s in sectors)
+        L = min(sector.label.L for sector in sectors)
+        warn_if_invalid(worst.model, L, threshold(worst.model) + lowest, energies[worst.rows].max())
+        if any(len(sector.kinematics.fixed.extra_at) for sector in sectors):
+            warn_if_truncated(worst.model)

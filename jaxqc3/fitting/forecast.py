@@ -65,7 +65,8 @@ def forecast(levels: Iterable[Level], free: Iterable[str], error: Any) -> Foreca
             )
         error = np.diag([positive("error", x) ** 2 for x in np.broadcast_to(error, len(given))])
     used = [i for i, level in enumerate(given) if level.kind != "unphysical"]
-    weights, _ = linear.whitening(checked_covariance(error, len(given))[np.ix_(used, used)], 0, 0)
+    covariance = checked_covariance(error, len(given))[np.ix_(used, used)]
+    weights = linear.whitening(covariance, 0, 0).matrix
     parts = linear.decompose(weights @ jacobian[used])
     covariance = parts.covariance()
     variances = np.diag(covariance)

@@ -1,6 +1,5 @@
 """The linear algebra of least squares: weights from a covariance, errors from a Jacobian."""
 
-import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -22,8 +21,16 @@ def correlation(covariance: np.ndarray) -> np.ndarray:
         return covariance / np.outer(errors, errors)
 
 
-def whitening(covariance: np.ndarray, shrinkage: float, svd_cut: float) -> tuple[np.ndarray, float]:
-    """The W with WᵀW = covariance⁻¹, and the condition number of the correlation matrix used.
+class Whitening(NamedTuple):
+    """A `matrix` W with WᵀW = `covariance`⁻¹, and the condition number of its correlations."""
+
+    matrix: np.ndarray
+    covariance: np.ndarray
+    condition: float
+
+
+def whitening(covariance: np.ndarray, shrinkage: float, svd_cut: float) -> Whitening:
+    """The weights for a covariance, once it is regulated.
 
     `shrinkage` mixes that much of the identity into the correlation matrix; then `svd_cut`
     raises its eigenvalues to at least that fraction of the largest. Both keep every level.
@@ -38,8 +45,11 @@ def whitening(covariance: np.ndarray, shrinkage: float, svd_cut: float) -> tuple
             f"{lowest:.3g}. Check it for typing errors and repeated levels. If it comes from fewer "
             "samples than levels, use more samples, or set shrinkage or svd_cut."
         )
-    matrix = (vectors / np.sqrt(values)) @ vectors.T / np.sqrt(np.diag(covariance))
-    return matrix, float(values[-1] / values[0])
+    errors = np.sqrt(np.diag(covariance))
+    matrix = (vectors / np.sqrt(values)) @ vectors.T / errors
+    if shrinkage or svd_cut:
+        covariance = (vectors * values) @ vectors.T * np.outer(errors, errors)
+    return Whitening(matrix, covariance, float(values[-1] / values[0]))
 
 
 class Decomposition(NamedTuple):
@@ -97,7 +107,7 @@ def decompose(jacobian: np.ndarray) -> Decomposition:
     """The singular values of a weighted Jacobian, with each parameter scaled by its own column."""
     scale = np.linalg.norm(jacobian, axis=0)
     scale = np.where(scale > 0, scale, 1.0)
-    u, s, vt = np.linalg.svd(jacobian / scale)
+    u, s, vt = np.linalg.svd(jacobian / scale, full_matrices=len(jacobian) < len(scale))
     rank = int((s > _SINGULAR * s.max(initial=0)).sum())
     return Decomposition(u[:, :rank], s[:rank], vt[:rank], scale, vt[rank:])
 
@@ -106,11 +116,9 @@ def describe(direction: dict[str, float]) -> str:
     """A sentence for a direction that the data leave undetermined."""
     if len(direction) == 1:
         [name] = direction
-        higher = re.search(r"\.[pdfg]\.a(@|$)", name)
         return (
             f"the data do not determine {name}: no level responds to it here. Fix it, give it a "
             "prior or add levels."
-            + (" A higher wave's scattering length cannot start at 0." if higher else "")
         )
     parts = ", ".join(f"{name} by {change:+.3g}" for name, change in direction.items())
     return (

@@ -37,58 +37,108 @@ def _better(old: tuple[np.ndarray, np.ndarray], new: tuple[np.ndarray, np.ndarra
     return after < before or (after < before + 1e-5 and distance(*new) < 0.9 * distance(*old))
 
 
+class _Descent:
+    """One problem's Levenberg–Marquardt iteration.
+
+    Where χ² stays large, the curvature Σ r ∇²r that Gauss and Newton leave out matters. It is
+    learnt from the change of the Jacobian (Dennis, Gay and Welsch), and used once progress slows.
+    """
+
+    def __init__(self, theta: np.ndarray, residuals: np.ndarray, jacobian: np.ndarray) -> None:
+        self.theta, self.residuals, self.jacobian = theta, residuals, jacobian
+        self.scale, self.curvature = np.zeros(len(theta)), np.zeros((len(theta), len(theta)))
+        self.damping, self.growth, self.is_slow = 1e-6, 2.0, False
+        self.steps, self.converged = 0, False
+        self.active = bool(np.isfinite(residuals).all() and np.isfinite(jacobian).all())
+
+    def propose(self, tolerance: float) -> np.ndarray:
+        """The next point to try. Within `tolerance` of the minimum, it is taken and is the last."""
+        parts = decompose(self.jacobian)
+        along, root = parts.u.T @ self.residuals, parts.root
+        hessian = np.eye(len(along))
+        if self.is_slow:
+            learnt = hessian + root.T @ self.curvature @ root
+            if np.abs(learnt).max(initial=0) < 1e6 and (np.linalg.eigvalsh(learnt) > 0.05).all():
+                hessian = (learnt + learnt.T) / 2
+        if np.linalg.norm(along) < tolerance:
+            self.converged, self.active = True, False
+            self.theta = self.theta - root @ np.linalg.solve(hessian, along)
+            return self.theta
+        # Marquardt's scaling, by the largest response that each parameter has shown.
+        self.scale = np.maximum(self.scale, np.linalg.norm(self.jacobian, axis=0))
+        lower = np.linalg.cholesky(hessian)
+        system = np.vstack([lower.T, np.sqrt(self.damping) * self.scale[:, None] * root])
+        wanted = np.concatenate([np.linalg.solve(lower, along), np.zeros(len(root))])
+        return self.theta - root @ np.linalg.lstsq(system, wanted, rcond=0)[0]
+
+    def judge(
+        self, trial: np.ndarray, residuals: np.ndarray, jacobian: np.ndarray, tolerance: float
+    ) -> None:
+        """Go to the `trial` if χ² is lower there; else shorten the next step."""
+        self.steps, step = self.steps + 1, trial - self.theta
+        if _better((self.residuals, self.jacobian), (residuals, jacobian)):
+            self._learn(step, residuals, jacobian)
+            self.is_slow = residuals @ residuals > 0.8 * self.residuals @ self.residuals
+            self.theta, self.residuals, self.jacobian = trial, residuals, jacobian
+            self.damping, self.growth = self.damping / 6, 2.0
+        elif (length := np.linalg.norm(self.jacobian @ step)) < 1e-3 * tolerance:
+            self.active = False
+        else:
+            halving = (length / np.linalg.norm(self.scale * step)) ** 2
+            self.damping, self.growth = (
+                max(self.damping, halving / 2) * self.growth,
+                2 * self.growth,
+            )
+            self.active = self.damping < 1e60
+
+    def _learn(self, step: np.ndarray, residuals: np.ndarray, jacobian: np.ndarray) -> None:
+        seen = (jacobian - self.jacobian).T @ residuals
+        gradient = jacobian.T @ residuals - self.jacobian.T @ self.residuals
+        if (rise := gradient @ step) <= 0:
+            self.curvature = 0 * self.curvature
+            return
+        if (expected := abs(step @ self.curvature @ step)) > abs(step @ seen):
+            self.curvature = self.curvature * abs(step @ seen) / expected
+        miss, unit = seen - self.curvature @ step, gradient / rise
+        half = np.outer(miss - (miss @ step) / 2 * unit, unit)
+        self.curvature = np.nan_to_num(self.curvature + half + half.T, posinf=0, neginf=0)
+
+
 def levenberg_marquardt(
     evaluate: Evaluate,
     start: np.ndarray,
     tolerance: float,
     max_steps: int,
     report: Callable[[int], None] = lambda step: None,
+    hopeless: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Minimum:
     """Minimise independent problems side by side, from `start` (problems, p).
 
     A problem ends within `tolerance` standard deviations of its minimum, and takes that last step.
+    After each step, `hopeless` is shown every χ² and returns a mask of problems to give up.
     """
-    theta, count = np.array(start, dtype=float), len(start)
-    residuals, jacobian = evaluate(theta, np.arange(count))
-    scale = np.linalg.norm(jacobian, axis=1)
-    damping, growth = np.full(count, 1e-6), np.full(count, 4.0)
-    converged, steps = np.zeros(count, dtype=bool), np.zeros(count, dtype=int)
-    stalled = converged.copy()
-    active = np.flatnonzero(np.isfinite(residuals).all(axis=1))
+    start = np.array(start, dtype=float)
+    descents = list(map(_Descent, start, *evaluate(start, np.arange(len(start)))))
     for step in range(max_steps + 1):
-        trials = []
-        for i in active:
-            parts = decompose(jacobian[i])
-            along = parts.u.T @ residuals[i]
-            if converged_now := np.linalg.norm(along) < tolerance:
-                theta[i] -= parts.root @ along
-            else:
-                # Marquardt's scaling, by the largest response that each parameter has shown.
-                scale[i] = np.maximum(scale[i], np.linalg.norm(jacobian[i], axis=0))
-                penalty = np.sqrt(damping[i]) * scale[i][:, None] * parts.root
-                system = np.vstack([np.eye(len(along)), penalty])
-                wanted = np.concatenate([along, np.zeros(len(penalty))])
-                trials.append(theta[i] - parts.root @ np.linalg.lstsq(system, wanted, rcond=0)[0])
-            converged[i] = converged_now
-        active = active[~converged[active]]
-        if step == max_steps or not len(active):
+        proposed = {i: x.propose(tolerance) for i, x in enumerate(descents) if x.active}
+        which = np.array([i for i in proposed if descents[i].active])
+        if step == max_steps or not len(which):
             break
-        for i, trial, *new in zip(active, trials, *evaluate(np.array(trials), active), strict=True):
-            steps[i] += 1
-            if _better((residuals[i], jacobian[i]), (new[0], new[1])):
-                theta[i], (residuals[i], jacobian[i]) = trial, new
-                damping[i], growth[i] = damping[i] / 8, 4.0
-            else:
-                stalled[i] = np.linalg.norm(jacobian[i] @ (trial - theta[i])) < 1e-3 * tolerance
-                damping[i], growth[i] = max(damping[i], 1e-5) * growth[i], 2 * growth[i]
-        active = active[(damping[active] < 1e60) & ~stalled[active]]
+        trials = np.array([proposed[i] for i in which])
+        for i, *outcome in zip(which, trials, *evaluate(trials, which), strict=True):
+            descents[i].judge(outcome[0], outcome[1], outcome[2], tolerance)
+        if hopeless:
+            for i in np.flatnonzero(
+                hopeless(np.array([x.residuals @ x.residuals for x in descents]))
+            ):
+                descents[i].active = False
         report(step + 1)
-    return Minimum(theta, converged, steps)
+    return Minimum(*(np.array([getattr(x, field) for x in descents]) for field in Minimum._fields))
 
 
 def with_optax(
     evaluate: Evaluate,
-    chi2: Callable[[Array, Any], Array],
+    chi2: Any,
     constants: Any,
     optimizer: Any,
     start: np.ndarray,

@@ -1,10 +1,11 @@
 """Errors by refitting every sample."""
 
+import dataclasses
 import functools
 import hashlib
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
@@ -12,49 +13,96 @@ from jaxqc3 import __version__
 from jaxqc3.errors import InputError, warn
 from jaxqc3.fitting import linear, minimise
 from jaxqc3.fitting.cluster import run_tasks
+from jaxqc3.fitting.conclusion import decomposed
+from jaxqc3.fitting.footing import AGREEMENT, Footing, counted, footing_at, renumbered
+from jaxqc3.fitting.objective import Objective
+from jaxqc3.fitting.problem import Problem
 from jaxqc3.fitting.result import FitResult, Resampling
+from jaxqc3.fitting.sectors import tabulated
+from jaxqc3.levels.newton import FOUND
 from jaxqc3.resources import Progress
 from jaxqc3.storage import write_text
-
-if TYPE_CHECKING:
-    from jaxqc3.fitting.fit import Fit
 
 CHECKPOINT_VERSION = 1
 _PER_TASK = 32
 _MAX_STEPS = 60
 
 
-def _refit(fit: "Fit", task: tuple[np.ndarray, np.ndarray, float]) -> np.ndarray:
-    """The parameters for some samples; NaN where the refit failed.
+class _Refitter:
+    """Fits of other values of the levels, near the central fit at θ and on its footing."""
+
+    def __init__(
+        self, problem: Problem, footing: Footing, theta: np.ndarray, tolerance: float
+    ) -> None:
+        self.problem, self.footing, self.tolerance = problem, footing, tolerance
+        self.z = problem.coordinates.of(theta)
+        levels = self.objective.levels(problem.coordinates.parameters(self.z)[None])
+        self.jacobian = self.objective.weighted(self.z[None], levels)[1][0]
+        self.slopes = levels.jacobian[0] @ problem.coordinates.jacobian(self.z)
+
+    @functools.cached_property
+    def objective(self) -> Objective:
+        sectors = tabulated(self.footing.sectors)
+        return Objective(self.problem, dataclasses.replace(self.footing, sectors=sectors))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the tables: another process builds the same ones faster than they are sent."""
+        bare = tuple(dataclasses.replace(sector, table=None) for sector in self.footing.sectors)
+        state = {key: value for key, value in self.__dict__.items() if key != "objective"}
+        return state | {"footing": dataclasses.replace(self.footing, sectors=bare)}
+
+    def evaluate(
+        self, changes: np.ndarray, z: np.ndarray, which: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A `minimise.Evaluate`, once the `changes` (samples, levels) of the data are bound."""
+        estimates = self.footing.estimates + (z - self.z) @ self.slopes.T
+        with np.errstate(all="ignore"):
+            levels = self.objective.levels(self.problem.coordinates.parameters(z), estimates)
+            levels = levels._replace(e_cm=np.where(levels.status == FOUND, levels.e_cm, np.nan))
+            return self.objective.weighted(z, levels, self.problem.data.e_cm + changes[which])
+
+    def confirms(self, theta: np.ndarray) -> bool:
+        """Whether the full search at θ finds the levels that the solver does."""
+        predicted = self.objective.levels(theta[None]).e_cm[0]
+        for sector in self.footing.sectors:
+            levels = counted(sector.solutions(self.problem.model_of(sector, theta)))
+            own = renumbered(sector, self.footing.indices[sector.rows], levels)
+            if own.max() >= len(levels):
+                return False
+            if not np.allclose(levels[own], predicted[sector.rows], 0, AGREEMENT):
+                return False
+        return True
+
+
+def _refit(refitter: _Refitter, changes: np.ndarray) -> np.ndarray:
+    """θ for some samples; NaN where the refit failed.
 
     Each starts from its linear estimate, and once more from the central values if that fails.
     """
-    targets, (central, starts), tolerance = task[0], np.split(task[1], [1]), task[2]
-    values = np.full_like(starts, np.nan)
-    for start in (starts, np.broadcast_to(central, starts.shape)):
-        if (todo := np.isnan(values).any(axis=1)).any():
-            evaluate = functools.partial(fit._evaluate, targets[todo])
-            found = minimise.levenberg_marquardt(evaluate, start[todo], tolerance, _MAX_STEPS)
-            values[todo] = np.where(found.converged[:, None], found.theta, np.nan)
-    return values
+    weights = refitter.footing.weights.matrix
+    response = linear.decompose(refitter.jacobian).response[:, : len(weights)] @ weights
+    starts = refitter.z + changes @ response.T
+    z = np.full_like(starts, np.nan)
+    for start in (starts, np.broadcast_to(refitter.z, starts.shape)):
+        if (todo := np.isnan(z).any(axis=1)).any():
+            evaluate = functools.partial(refitter.evaluate, changes[todo])
+            found = minimise.levenberg_marquardt(
+                evaluate, start[todo], refitter.tolerance, _MAX_STEPS
+            )
+            z[todo] = np.where(found.converged[:, None], found.theta, np.nan)
+    return refitter.problem.coordinates.parameters(z)
 
 
-def _drop_misidentified(fit: "Fit", values: np.ndarray) -> None:
+def _drop_misidentified(refitter: _Refitter, values: np.ndarray) -> None:
     """Mark as failed the refits whose levels the full search gives other indices.
 
     That takes an unphysical solution that the central fit does not have. So the refits with the
     highest and the lowest value of each parameter are searched, and all only if one of them fails.
     """
     done = np.flatnonzero(np.isfinite(values).all(axis=1))
-
-    def confirmed(i: int) -> bool:
-        return fit._predictor.confirms(
-            fit._all_values(values[i]), fit._linearise(values[i : i + 1])[0][0]
-        )
-
     extremes = {*values[done].argmin(axis=0), *values[done].argmax(axis=0)} if len(done) else ()
-    if not all(confirmed(done[i]) for i in extremes):
-        values[[i for i in done.tolist() if not confirmed(i)]] = np.nan
+    if not all(refitter.confirms(values[done[i]]) for i in extremes):
+        values[[i for i in done.tolist() if not refitter.confirms(values[i])]] = np.nan
 
 
 class _Checkpoint:
@@ -87,56 +135,59 @@ class _Checkpoint:
 
 
 def resample(
-    fit: "Fit",
+    problem: Problem,
+    footing: Footing,
     result: FitResult,
     scheduler: str | None,
     checkpoint: str | Path | None,
     progress: Progress | None,
 ) -> Resampling:
-    """See `Fit.resample`."""
-    samples, count = fit.data.samples, len(fit.data)
+    """See `Fit.resample`. All but the `first_footing` is worked out afresh from `result`."""
+    data, samples = problem.data, problem.data.samples
     if samples is None:
         raise InputError(
             "the data have no samples to refit; give samples instead of errors or a covariance."
         )
-    if not result.converged or tuple(result.values) != fit.names:
+    sectors = [
+        [x.sector for x in labels] for labels in (data.labels, [x.label for x in result.levels])
+    ]
+    if not result.converged or tuple(result.values) != problem.names or sectors[0] != sectors[1]:
         raise InputError("resampling needs the converged result of this same fit; run it first.")
     theta = np.array(list(result.values.values()))
-    parts = linear.decompose(fit._weights @ fit._linearise(theta[None])[1][0])
-    response = parts.response @ fit._weights
-    changes = np.pad(
-        (samples.values - samples.central) @ fit._carry.T, ((0, 0), (0, len(fit.priors)))
-    )
+    footing = footing_at(problem, footing, theta, np.array([x.label.index for x in result.levels]))
     # Jackknife samples scatter by far less than the error, so the tolerance follows the scatter.
     tolerance = 0.02 / np.sqrt(samples.weights.max() * np.bincount(samples.group).max())
-    targets, starts = fit._targets + changes, theta + changes @ response.T
+    refitter = _Refitter(problem, footing, theta, tolerance)
+    changes = (samples.values - samples.central) @ footing.weights.carry.T
 
-    described = (__version__, fit.model.to_dict(), fit.names, fit.data.labels, fit.data.masses)
-    windows = [sector.e_min for sector in fit._predictor.sectors]
-    numbers = b"".join(np.float32(x).tobytes() for x in (theta, fit._weights, changes))
+    windows = [sector.e_min for sector in footing.sectors]
+    described = (__version__, problem.model.to_dict(), problem.names, problem.priors, windows)
+    labels = ([level.label for level in result.levels], data.masses)
+    numbers = b"".join(np.float32(x).tobytes() for x in (theta, footing.weights.matrix, changes))
     store = _Checkpoint(
-        checkpoint, repr((described, windows)).encode() + fit._targets.tobytes() + numbers
+        checkpoint, repr((described, labels)).encode() + data.e_cm.tobytes() + numbers
     )
-    values, tasks = np.full_like(starts, np.nan), {}
+    values, tasks = np.full((len(samples), len(theta)), np.nan), {}
     for first in range(0, len(samples), _PER_TASK):
         own = slice(first, first + _PER_TASK)
-        if (stored := store.load(first, starts[own].shape)) is None:
-            tasks[first] = (targets[own], np.vstack([theta, starts[own]]), tolerance)
+        if (stored := store.load(first, values[own].shape)) is None:
+            tasks[first] = changes[own]
         else:
             values[own] = stored
-    done = len(samples) - sum(len(task[0]) for task in tasks.values())
+    done = len(samples) - sum(map(len, tasks.values()))
     if progress:
         progress("refits", done, len(samples))
-    for first, found in run_tasks(_refit, fit, tasks, scheduler):
+    for first, found in run_tasks(_refit, refitter, tasks, scheduler):
         values[first : first + len(found)], done = found, done + len(found)
         store.save(first, found)
         if progress:
             progress("refits", done, len(samples))
 
-    _drop_misidentified(fit, values)
-    from_priors = response[:, count:] * [width for _, width in fit.priors.values()]
+    _drop_misidentified(refitter, values)
+    parts = decomposed(problem, refitter.z, refitter.jacobian)
+    from_priors = parts.response[:, len(data) :]
     covariance = parts.masked(samples.covariance(values) + from_priors @ from_priors.T)
-    refits = Resampling(samples.kind, fit.names, values, covariance)
+    refits = Resampling(samples.kind, problem.names, values, covariance)
     if failed := refits.failed:
         warn(
             f"{len(failed)} of {len(samples)} samples failed (they lost a level or did not "

@@ -1,7 +1,7 @@
 """What a fit gives."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -53,6 +53,45 @@ class FittedLevel:
         return (self.e_cm - self.model) / self.error
 
 
+@dataclass(frozen=True)
+class SkippedLevel:
+    """A level of the model that no row takes, below the highest of its sector that one does."""
+
+    label: Label
+    e_cm: float
+
+
+@dataclass(frozen=True)
+class OtherMinimum:
+    """A minimum of χ² that the data do not exclude.
+
+    Attributes:
+        flaw: why it may not be a result, such as a pole of K₂; None if it is sound.
+    """
+
+    values: dict[str, float]
+    chi2: float
+    flaw: str | None
+
+
+def _errors(names: Iterable[str], covariance: np.ndarray) -> dict[str, float]:
+    return dict(zip(names, np.sqrt(np.diag(covariance)).tolist(), strict=True))
+
+
+@dataclass(frozen=True, eq=False)
+class Corrected:
+    """The parameters' covariance and the p-value, allowing for the noise of the weights."""
+
+    names: tuple[str, ...]
+    covariance: np.ndarray
+    p_value: float | None
+
+    @property
+    def errors(self) -> dict[str, float]:
+        """The standard error of each parameter."""
+        return _errors(self.names, self.covariance)
+
+
 @dataclass(frozen=True, eq=False)
 class Resampling:
     """The refit of every sample.
@@ -75,7 +114,7 @@ class Resampling:
     @property
     def errors(self) -> dict[str, float]:
         """The standard error of each parameter."""
-        return dict(zip(self.names, np.sqrt(np.diag(self.covariance)).tolist(), strict=True))
+        return _errors(self.names, self.covariance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +132,10 @@ class FitResult:
         masses: those of ensembles whose masses are not the model's.
         resampling: the refits of the samples, after `Fit.resample`.
         provenance: hashes of the input files and versions of the software.
+        corrected: errors and a p-value that allow for the number of samples, if it is known.
+        skipped: the model's levels that no row takes.
+        next_match: with `assign="best"`, how much larger χ² is with the next-best indices.
+        minima: other minima within Δχ² = 10.
     """
 
     converged: bool
@@ -110,11 +153,20 @@ class FitResult:
     masses: Mapping[str, Mapping[str, float]]
     resampling: Resampling | None = None
     provenance: dict[str, Any] = field(default_factory=dict)
+    corrected: Corrected | None = None
+    skipped: tuple[SkippedLevel, ...] = ()
+    next_match: float | None = None
+    minima: tuple[OtherMinimum, ...] = ()
 
     @property
     def errors(self) -> dict[str, float]:
         """The standard error of each parameter, by linear propagation."""
-        return dict(zip(self.values, np.sqrt(np.diag(self.covariance)).tolist(), strict=True))
+        return _errors(self.values, self.covariance)
+
+    def error_sets(self) -> dict[str, dict[str, float]]:
+        """Each kind of error that the result has: "plain", and any "corrected" or "resampled"."""
+        others = {"corrected": self.corrected, "resampled": self.resampling}
+        return {"plain": self.errors} | {kind: x.errors for kind, x in others.items() if x}
 
     @property
     def correlation(self) -> np.ndarray:
@@ -158,13 +210,16 @@ class FitResult:
         line = f"χ²/dof = {self.chi2:.3f}/{self.dof}"
         if self.dof > 0:
             line += f" = {self.chi2 / self.dof:.3f}, p = {self.p_value:.3g}"
+            if self.corrected and self.corrected.p_value is not None:
+                line += f" (corrected {self.corrected.p_value:.3g})"
         return line + ("" if self.converged else "   NOT CONVERGED")
 
     def __str__(self) -> str:
-        width, errors = max(map(len, self.values)), self.errors
-        lines = [
-            f"{name:{width}}  {with_error(x, errors[name])}" for name, x in self.values.items()
-        ]
+        width, sets = max(map(len, self.values)), self.error_sets()
+        lines = []
+        for name, x in self.values.items():
+            plain, *others = (f"{kind} {with_error(x, own[name])}" for kind, own in sets.items())
+            lines.append("  ".join([f"{name:{width}}", plain.removeprefix("plain "), *others]))
         return "\n".join([self.summary(), *lines])
 
     __repr__ = __str__

@@ -83,6 +83,23 @@ class Samples:
             total += self.weights[mine][0] * (mine.sum() - 1) / (len(good) - 1) * spread.T @ spread
         return total
 
+    def freedom(self, bins: np.ndarray) -> np.ndarray:
+        """The degrees of freedom of each column's variance, given any known number of `bins`.
+
+        A jackknife has a sample for each bin. A bootstrap adds its own noise to that of the bins.
+        """
+        freedom, most = bins - 1, np.zeros(len(bins))
+        for group in np.unique(self.group):
+            mine = self.group == group
+            count = mine.sum()
+            own = np.minimum(bins, count) - 1
+            if self.weights[mine][0] == 1 / (count - 1):
+                own = 1 / (1 / (bins - 1) + 1 / (count - 1))
+            # A plain error of a mass is a set of two samples, which moves the levels too.
+            larger = (np.ptp(self.values[mine], axis=0) > 0) & (count > most)
+            freedom, most = np.where(larger, own, freedom), np.where(larger, count, most)
+        return freedom
+
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Samples":
         """The samples of a function, which takes and gives arrays (..., columns)."""
         mapped = copy.copy(self)

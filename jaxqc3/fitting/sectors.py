@@ -1,9 +1,10 @@
-"""The sectors that a list of labels needs, and the NumPy work on them: tables, searches."""
+"""The sectors that a list of labels needs: their windows, tables and solutions."""
 
+import dataclasses
 import functools
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,70 +13,118 @@ from jaxqc3.condition.panels import next_edge
 from jaxqc3.condition.projection import Projection
 from jaxqc3.condition.regular import Direct, is_truncated
 from jaxqc3.condition.tables import Table, build_tables
-from jaxqc3.fitting.data import Label
+from jaxqc3.errors import InputError
+from jaxqc3.fitting.data import Data, Label
 from jaxqc3.interactions.model import Model, mass_name
+from jaxqc3.interactions.window import threshold, window
 from jaxqc3.kinematics.frame import FrameInBox, FrameStructure
 from jaxqc3.levels.counting import around_extra_poles
+from jaxqc3.levels.free import lowest_free
 from jaxqc3.levels.search import Search, Solution, grid
 from jaxqc3.resources import Progress
 from jaxqc3.symmetry.groups import little_group
 
+HEADROOM = 0.15  # a window reaches this far above its highest level
+FURTHEST = 1.0  # a level of the model this far above all of a sector's data is not theirs
 
-@dataclass
+
+@dataclass(frozen=True, eq=False)
 class FitSector:
-    """The rows of the data that share an ensemble, system, box, frame and irrep."""
+    """The rows of the data that share an ensemble, system, box, frame and irrep.
 
-    label: Label  # that of the first row
-    rows: list[int]
-    model: Model  # with this sector's particles and masses
-    e_min: float = 0.0
-    e_max: float = 0.0
-    separators: list[float] = field(default_factory=list)
+    Attributes:
+        label: that of the first row.
+        rows: in the order of their indices.
+        model: with this sector's particles and masses.
+        floor: where the solvers start to count; a solution that crosses `e_min` is no jump to
+            them if it is higher. `below` levels lie between the two.
+        separators: further energies to count at, which part solutions of either sign.
+    """
+
+    label: Label
+    rows: np.ndarray
+    model: Model
+    e_min: float
+    e_max: float
+    floor: float
+    below: int = 0
+    separators: tuple[float, ...] = ()
     table: Table | None = None
 
     @property
     def kinematics(self) -> Table:
-        """The table, once `tabulate` has built it."""
+        """The table, once `tabulated` has built it."""
         assert self.table is not None
         return self.table
 
     @property
+    def size(self) -> int:
+        """That of the counting matrix."""
+        return sum(self.kinematics.fixed.W.shape)
+
+    @property
     def counting_grid(self) -> np.ndarray:
-        """Where the compiled solver counts: at e_min, and wherever the count may fall."""
-        points = np.array(
-            [self.e_min, *self.separators, *around_extra_poles(self.kinematics.fixed)]
-        )
-        return np.unique(points[(points >= self.e_min) & (points < self.e_max)])
+        """Where the solvers count: at the floor, and wherever the count may fall."""
+        extra = around_extra_poles(self.kinematics.fixed)
+        points = np.array([self.floor, *self.separators, *extra])
+        return np.unique(points[(points >= self.floor) & (points < self.e_max)])
+
+    def counted_from_e_min(self) -> "FitSector":
+        """The sector with its floor at `e_min`, so that the solvers reach every level."""
+        separators = (*self.separators, self.floor)
+        return dataclasses.replace(self, floor=self.e_min, below=0, separators=separators)
 
     def solutions(self, model: Model) -> list[Solution]:
         """Every solution in the sector's table, at the values of `model`."""
-        if not sum(self.kinematics.fixed.W.shape):
+        if not self.size:
             return []
         search = Search(self.kinematics, model._waves, model._couplings())
         search.sample(np.clip(grid(self.e_min, self.e_max), self.e_min, self.e_max))
         return search.finish()
 
 
-def group_rows(
-    model: Model, labels: Sequence[Label], masses: Mapping[str, Mapping[str, float]]
-) -> list[FitSector]:
-    """The sectors of `labels`, in order of first appearance."""
-    sectors: dict[object, FitSector] = {}
-    for row, label in enumerate(labels):
-        if label.sector not in sectors:
-            own = {mass_name(name): m for name, m in masses.get(label.ensemble, {}).items()}
-            sectors[label.sector] = FitSector(
-                label, [], model.with_particles(label.particles).with_params(own)
-            )
-        sectors[label.sector].rows.append(row)
-    return list(sectors.values())
+def sectors_of(model: Model, data: Data, depth: float) -> tuple[FitSector, ...]:
+    """The sectors of `data` in order of first appearance, counted from `depth` below threshold."""
+    members = defaultdict(list)
+    for row, label in enumerate(data.labels):
+        members[label.sector].append(row)
+    sectors = []
+    for listed in members.values():
+        label, rows = data.labels[listed[0]], np.array(listed)
+        rows = rows[np.argsort(data.indices[rows])]
+        masses = {mass_name(name): m for name, m in data.masses.get(label.ensemble, {}).items()}
+        system = model.with_particles(label.particles).with_params(masses)
+        e_min, e_max = _window(system, data, rows, depth)
+        # A deep unphysical solution must not cancel the lowest level in the count.
+        gap = max(data.e_cm[rows].min() - e_min, 0.0)
+        fractions = (1 / 2, 3 / 4, 15 / 16) if len(label.particles) == 2 else (7 / 8,)
+        ladder = tuple(e_min + gap * fraction for fraction in fractions)
+        sectors.append(FitSector(label, rows, system, e_min, e_max, e_min, separators=ladder))
+    return tuple(sectors)
+
+
+def _window(model: Model, data: Data, rows: np.ndarray, depth: float) -> tuple[float, float]:
+    label, measured, errors = data.labels[rows[-1]], data.e_cm[rows], data.errors[rows]
+    e_min, lowest = threshold(model) - depth, measured.argmin()
+    if measured[lowest] < e_min - 3 * errors.max():
+        raise InputError(
+            f"{data.labels[rows[lowest]]} has e_cm = {measured[lowest]:.6g}, but levels are "
+            f"counted upward from e_min = {e_min:.6g}. Check that energies are in units of the "
+            "model's first particle's mass, or lower e_min."
+        )
+    if measured[lowest] + errors[lowest] < threshold(model):  # a bound state needs room to move
+        e_min = min(e_min, measured[lowest] - np.clip(5 * errors[lowest], 0.02, 0.1))
+    count, limit = data.indices[rows[-1]] + 1, measured.max() + FURTHEST
+    free = lowest_free(model, label.L, label.frame, label.irrep, count, limit)
+    room = np.clip(3 * errors.max(), HEADROOM, 2 * HEADROOM)
+    return window(model, e_min, max(measured.max(), *free[-1:], e_min) + room)
 
 
 def by_frame(sectors: Sequence[FitSector]) -> Iterator[list[FitSector]]:
     """Sectors that differ only in their irrep, and so share their sums."""
     frames = defaultdict(list)
     for sector in sectors:
-        frames[sector.label.sector[:-1]].append(sector)
+        frames[sector.label.sector[:-1], sector.e_min].append(sector)
     yield from frames.values()
 
 
@@ -96,21 +145,19 @@ def _build(sectors: Sequence[FitSector]) -> list[Table]:
     return build_tables(sources(sectors))
 
 
-def tabulate(sectors: Sequence[FitSector], progress: Progress | None) -> None:
-    """Build the tables that are lacking. Each e_max rises to the next edge of a panel."""
+def tabulated(
+    sectors: Sequence[FitSector], progress: Progress | None = None
+) -> tuple[FitSector, ...]:
+    """The sectors with the tables that they lack. Each e_max rises to the next edge of a panel."""
     frames = list(by_frame([sector for sector in sectors if sector.table is None]))
+    built = {}
     for done, members in enumerate(frames, start=1):
-        first = members[0]
-        for sector in members:
-            sector.e_max = next_edge(sector.e_min, sector.e_max)
-        request = (
-            first.label.L,
-            first.label.frame,
-            first.e_min,
-            [(s.label.irrep, s.e_max) for s in members],
-        )
-        tables = cache.tables(first.model, request, functools.partial(_build, members))
-        for sector, table in zip(members, tables, strict=True):
-            sector.table = table
+        raised = [dataclasses.replace(s, e_max=next_edge(s.e_min, s.e_max)) for s in members]
+        first, wanted = raised[0], [(s.label.irrep, s.e_max) for s in raised]
+        request = (first.label.L, first.label.frame, first.e_min, wanted)
+        tables = cache.tables(first.model, request, functools.partial(_build, raised))
+        for old, new, table in zip(members, raised, tables, strict=True):
+            built[old] = dataclasses.replace(new, table=table)
         if progress:
             progress("tables", done, len(frames))
+    return tuple(built.get(sector, sector) for sector in sectors)

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqc3.arrays import Array, namespace
+from jaxqc3.arrays import Array
+from jaxqc3.interactions.calling import call_user
 
 
 @dataclass(frozen=True)
@@ -26,10 +27,15 @@ class K2Form:
     zeros: Callable[..., Sequence[Array]] | None = None
 
 
-def _ere(ell: int, q2: Array, sigma: Array, a: Array, r: Array, P: Array) -> tuple[Array, Array]:
-    """−1/a^(2ℓ+1) + r q²/2 + P r³ q⁴."""
+def _ere(
+    ell: int, q2: Array, sigma: Array, r: Array, P: Array, a: Array = None, inv_a: Array = None
+) -> tuple[Array, Array]:
+    """−1/a^(2ℓ+1) + r q²/2 + P r³ q⁴, from a or from inv_a = 1/a."""
+    shape = r * q2 / 2 + P * r**3 * q2**2
+    if a is None:
+        return shape - inv_a ** (2 * ell + 1), 1.0
     strength = a ** (2 * ell + 1)
-    return strength * (r * q2 / 2 + P * r**3 * q2**2) - 1, strength
+    return strength * shape - 1, strength
 
 
 def _adler(
@@ -45,7 +51,7 @@ def _breit_wigner(ell: int, q2: Array, sigma: Array, m_R: Array, g: Array) -> tu
 
 
 class NamedForm(NamedTuple):
-    """A built-in form: its ratio, and its keys with their defaults (None: must be given)."""
+    """A built-in form: its ratio, and its keys with their defaults (None: it has none)."""
 
     ratio: Callable[..., tuple[Array, Array]]
     keys: dict[str, float | None]
@@ -56,23 +62,6 @@ FORMS = {
     "adler": NamedForm(_adler, {"B0": None, "B1": 0.0, "B2": 0.0, "z2": 1.0}),
     "bw": NamedForm(_breit_wigner, {"m_R": None, "g": None}),
 }
-
-
-def _call_user(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a user's function, which may use JAX and need not be safe for a complex step."""
-    import jax
-
-    leaves = jax.tree.leaves(arguments)
-    if namespace(*leaves) is not np:
-        return function(*arguments)
-    if not any(np.iscomplexobj(leaf) for leaf in leaves):
-        return jax.tree.map(np.asarray, function(*arguments))
-    real, imaginary = (
-        jax.tree.map(lambda x, part=part: np.asarray(part(x), dtype=float), arguments)
-        for part in (np.real, np.imag)
-    )
-    value, change = jax.jvp(function, real, imaginary)
-    return jax.tree.map(lambda x, dx: np.asarray(x) + 1j * np.asarray(dx, float), value, change)
 
 
 @dataclass(frozen=True)
@@ -91,6 +80,11 @@ class Wave:
         """The symmetry factor η: 1/2 for an identical pair, else 1."""
         return len(self.pair) / 2
 
+    @property
+    def names(self) -> list[str]:
+        """The full names of its parameters."""
+        return [f"{self.path}.{key}" for key in self.keys]
+
     def _values(self, params: Mapping[str, Array]) -> dict[str, Array]:
         return {key: params[f"{self.path}.{key}"] for key in self.keys}
 
@@ -99,9 +93,7 @@ class Wave:
         form = self.form
         if isinstance(form, str):
             return FORMS[form].ratio(self.ell, q2, sigma, **self._values(params))
-        result = _call_user(
-            lambda x, s, values: form.function(x, s, **values), q2, sigma, self._values(params)
-        )
+        result = call_user(form.function, (q2, sigma), self._values(params))
         return result if isinstance(result, tuple) else (result, 1.0)
 
     def zeros(self, params: Mapping[str, Array]) -> Sequence[Array]:
@@ -109,6 +101,4 @@ class Wave:
         if isinstance(self.form, str):
             return [2 * self._values(params)["z2"]] if self.form == "adler" else []
         zeros = self.form.zeros
-        return (
-            _call_user(lambda values: list(zeros(**values)), self._values(params)) if zeros else []
-        )
+        return list(call_user(zeros, (), self._values(params))) if zeros else []

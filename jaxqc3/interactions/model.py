@@ -1,6 +1,7 @@
 """A model: the particles, and the forms and parameters of their interactions."""
 
 import copy
+import dataclasses
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,6 +12,7 @@ import numpy as np
 from jaxqc3.arrays import Array, is_traced, namespace
 from jaxqc3.errors import InputError, finite, positive, unknown
 from jaxqc3.interactions import kdf as kdf_terms
+from jaxqc3.interactions.calling import required_keys
 from jaxqc3.interactions.k2 import FORMS, K2Form, Wave
 from jaxqc3.symmetry.harmonics import WAVES
 from jaxqc3.symmetry.states import Box, System
@@ -29,6 +31,19 @@ def _table(path: str, value: Any, known: Iterable[str] | None = None) -> Mapping
     return value
 
 
+def _with_defaults(path: str, form: Any, values: Mapping[str, Any]) -> dict[str, Any]:
+    """The values of a built-in form's keys; None where there is neither a value nor a default."""
+    if not isinstance(form, str) or form not in FORMS:
+        raise unknown(f"form in {path}:", form, FORMS)
+    keys = FORMS[form].keys
+    _table(path, values, [*keys, *(["inv_a"] if form == "ere" else []), "I_PV"])
+    if "inv_a" in values:
+        if "a" in values:
+            raise InputError(f"{path} has both a and inv_a = 1/a; keep one.")
+        keys = {"inv_a" if key == "a" else key: default for key, default in keys.items()}
+    return keys | dict(values)
+
+
 def mass_name(species: str) -> str:
     """The parameter that holds a species' mass."""
     return f"species.{species}.mass"
@@ -38,11 +53,11 @@ class Couplings(NamedTuple):
     """The values of the interactions, as the matrices take them."""
 
     params: Params  # those of K₂, by name
-    kdf: Array  # (terms,): the coefficient of each term of K_df
+    kdf: Array  # (..., terms): the coefficient of each term of K_df
 
     def combine(self, terms: Array) -> Array:
         """C, from the matrices (..., terms, r, r) of unit coefficients."""
-        return (self.kdf[:, None, None] * terms).sum(axis=-3)
+        return (self.kdf[..., None, None] * terms).sum(axis=-3)
 
 
 class Model:
@@ -54,7 +69,8 @@ class Model:
         particles: two or three names of species, as a list or as "pi pi pi".
         species: `{name: {"mass": 1.0, "parity": -1}}`. May be left out for identical scalars.
         k2: `{"pi-pi": {"s": {"form": "ere", "a": 0.1}}}`. The waves named are the waves kept.
-            A form is "ere", "adler", "bw", a function or a `K2Form`.
+            A form is "ere", "adler", "bw", a function or a `K2Form`. A parameter that a fit
+            will vary needs no value.
         kdf: `{"iso0": 100.0}`, the coefficients of m²K_df. A fit of several systems gives the
             others theirs as `{"K-K-pi": {"iso0": 50.0}}`.
         alpha_H: the cutoff's α_H, from −1 (the highest cutoff) up to 3.
@@ -153,17 +169,14 @@ class Model:
         shift = finite(f"{path}.I_PV", values.pop("I_PV", 0.0))
         if callable(form):
             form = K2Form(form)
-        if not isinstance(form, K2Form):
-            if not isinstance(form, str) or form not in FORMS:
-                raise unknown(f"form in {path}:", form, FORMS)
-            values = FORMS[form].keys | dict(_table(path, values, [*FORMS[form].keys, "I_PV"]))
+        if isinstance(form, K2Form):
+            values |= {key: None for key in required_keys(form.function) if key not in values}
+        else:
+            values = _with_defaults(path, form, values)
         for key, value in values.items():
-            if value is None:
-                raise InputError(f"{path} has no {key}, which its form needs; add it.")
-            self._params[f"{path}.{key}"] = finite(f"{path}.{key}", value)
-        if form == "bw":
-            for key in ("m_R", "g"):
-                positive(f"{path}.{key}", values[key])
+            if value is not None:
+                check = positive if form == "bw" else finite
+                self._params[f"{path}.{key}"] = check(f"{path}.{key}", value)
         self._waves += (Wave(path, pair, ell, form, tuple(values), shift),)
 
     def _set_coefficient(self, name: str, value: Any) -> None:
@@ -199,20 +212,25 @@ class Model:
         return dict(self._masses)
 
     def with_params(self, params: Params) -> "Model":
-        """A copy with other values of parameters, masses (in the model's unit) or K_df terms."""
-        model = copy.copy(self)
-        model._params, model._masses = dict(self._params), dict(self._masses)
-        model._kdf_paths = dict(self._kdf_paths)
+        """A copy with other values of parameters, masses (in the model's unit) or K_df terms.
+
+        An "ere" wave takes `inv_a` in place of its `a`, and the reverse.
+        """
+        model = self._in_terms_of(params)
+        known = model._parameter_names()
         species = {mass_name(name): name for name in self._masses}
         for name, value in params.items():
             if name in species:
                 model._masses[species[name]] = positive(name, value)
-            elif name in self._params:
+            elif name in known:
                 model._params[name] = finite(name, value)
             elif str(name).startswith("kdf."):
                 model._set_coefficient(name, value)
             else:
-                raise unknown("parameter", name, [*self._params, *species])
+                raise unknown("parameter", name, [*known, *species])
+        model._params = {
+            n: model._params[n] for n in model._parameter_names() if n in model._params
+        }
         return model
 
     def with_particles(self, particles: Sequence[str]) -> "Model":
@@ -248,6 +266,8 @@ class Model:
             "alpha_H": self.alpha_H,
         }
         entries: dict[str, Any] = {f"{wave.path}.form": wave.form for wave in self._waves}
+        # An "ere" wave without a value would come back in terms of a.
+        entries |= {n: None for w in self._waves for n in w.names if n not in self._params}
         entries |= self._params | {f"{w.path}.I_PV": w.I_PV for w in self._waves if w.I_PV}
         for path, value in entries.items():
             *tables, key = path.split(".")
@@ -261,6 +281,29 @@ class Model:
         return f"Model({', '.join(f'{k}={v!r}' for k, v in self.to_dict().items())})"
 
     # What follows is for the package's other layers.
+
+    def _parameter_names(self) -> list[str]:
+        """The names of all parameters, those without a value included."""
+        return list(
+            dict.fromkeys([*(n for wave in self._waves for n in wave.names), *self._params])
+        )
+
+    def _in_terms_of(self, names: Iterable[str]) -> "Model":
+        """A copy whose "ere" waves have whichever of `a` and `inv_a` is among `names`."""
+        model, names, waves = copy.copy(self), set(names), []
+        model._params, model._masses = dict(self._params), dict(self._masses)
+        model._kdf_paths = dict(self._kdf_paths)
+        for wave in self._waves:
+            other = "inv_a" if wave.keys[:1] == ("a",) else "a"
+            if wave.form == "ere" and f"{wave.path}.{other}" in names:
+                if wave.names[0] in names:
+                    raise InputError(f"{wave.path} is given both a and inv_a = 1/a; keep one.")
+                if value := model._params.pop(wave.names[0], None):
+                    model._params[f"{wave.path}.{other}"] = 1 / value
+                wave = dataclasses.replace(wave, keys=(other, *wave.keys[1:]))
+            waves.append(wave)
+        model._waves = tuple(waves)
+        return model
 
     def _system(self, particles: Sequence[str] | None = None) -> System:
         """The particles in their slots."""
@@ -301,12 +344,19 @@ class Model:
     def _complete(self, params: Params | None = None) -> dict[str, Array]:
         """Every parameter and mass: the model's values, with `params` in their place."""
         values: dict[str, Array] = self._params | {mass_name(s): m for s, m in self._masses.items()}
+        needed = [name for wave in self._waves for name in wave.names]
         for name, value in _table("params", {} if params is None else params).items():
-            if name not in values:
+            if name not in values and name not in needed:
                 hint = " Name the term in the model's kdf first; 0 will do."
                 error = unknown("parameter", name, values)
                 raise InputError(f"{error}{hint if str(name).startswith('kdf.') else ''}")
             values[name] = value if is_traced(value) else finite(name, value)
+        if lacking := [name for name in needed if name not in values]:
+            path, _, key = lacking[0].rpartition(".")
+            raise InputError(
+                f"{path} has no {key}, which its form needs; add it. Only a parameter that a fit "
+                "varies may be left without a value."
+            )
         return values
 
     def _couplings(self, values: Params | None = None) -> Couplings:
@@ -317,7 +367,8 @@ class Model:
 
     def _box(self, L: Array, values: Params | None = None) -> Box:
         """The box of length `L`, with masses from `_complete` values or the model's own."""
-        values = self._complete() if values is None else values
+        if values is None:
+            values = {mass_name(name): mass for name, mass in self._masses.items()}
         masses = [values[mass_name(name)] for name in self._system().particles]
         xp = namespace(L, *masses)
         return Box(L, np.array(masses) if xp is np else xp.stack(masses))

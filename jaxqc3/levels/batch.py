@@ -16,27 +16,15 @@ import numpy as np
 from jaxqc3.arrays import Array
 from jaxqc3.condition.panels import locate
 from jaxqc3.condition.regular import Fixed
-from jaxqc3.condition.rows import Rows
 from jaxqc3.condition.tables import Table, packed_index
 from jaxqc3.interactions.k2 import Wave
 from jaxqc3.interactions.model import Couplings
-from jaxqc3.kinematics.pairs import Geometry
-from jaxqc3.levels import solver
+from jaxqc3.levels import newton, solver
 from jaxqc3.levels.counting import Pencil, assemble, zones
 from jaxqc3.levels.implicit import level
+from jaxqc3.levels.requests import Request, grow, padded_fixed
 
-_PADDED_ROW = Geometry(0.0, 1.0, 0.0, 1.0, 1.0, -2.0, -1.0, 0.0)
 _SIZES = 4
-
-
-class Request(NamedTuple):
-    """The levels wanted of one sector."""
-
-    table: Table
-    grid: np.ndarray  # where to count: e_min, and any energies that part solutions of either sign
-    indices: np.ndarray
-    k2_at: np.ndarray  # the position in the vector of all values of each parameter of K₂
-    kdf_at: np.ndarray  # that of each term's coefficient
 
 
 class _Padded(NamedTuple):
@@ -82,10 +70,6 @@ def _shape(table: Table) -> np.ndarray:
     return np.array([m - r, r, f, terms, len(table.fixed.extra_at)])
 
 
-def _grow(values: np.ndarray, size: int, filler: float) -> np.ndarray:
-    return np.concatenate([values, np.full(size - len(values), filler, dtype=values.dtype)])
-
-
 def _rows_used(table: Table, shape: np.ndarray) -> np.ndarray:
     """Which rows of the padded matrix must be factorised.
 
@@ -115,30 +99,22 @@ def _pad(
     request: Request, shape: np.ndarray, panels: int, first: int, sizes: tuple[int, ...]
 ) -> _Padded:
     table, (n, r, f, terms, o) = request.table, shape
-    fixed, edges = table.fixed, table.panels.edges
-    own_n, own_r, own_f, _, own_o = _shape(table)
+    edges = table.panels.edges
+    own_n, own_r = _shape(table)[:2]
     place = np.concatenate([np.arange(own_n), n + np.arange(own_r)])
-    W, extra = np.zeros((n + r, f)), np.zeros((o, n + r, r))
-    W[place, :own_f], extra[:own_o, place, :own_r] = fixed.W, fixed.extra
-    columns = zip(fixed.rows.geometry, _PADDED_ROW, strict=True)
-    rows = Rows(
-        Geometry(*(_grow(x, n, fill) for x, fill in columns)), _grow(fixed.rows.wave, n, -1)
-    )
-    above = np.sqrt(edges[-1] ** 2 + fixed.p2) + 10
-    free, extra_at = _grow(fixed.free, f, above), _grow(fixed.extra_at, o, above)
     matrix_index, term_index = np.full((n + r, n + r), -1, np.int32), np.full((terms, r, r), -1)
     matrix_index[np.ix_(place, place)] = packed_index(len(place))
     term_index[tuple(map(slice, table.term_index.shape))] = table.term_index
     used = _rows_used(table, shape)
     return _Padded(
-        Fixed(rows, fixed.p2, fixed.volume, W, free, extra, extra_at),
-        _grow(edges, panels + 1, edges[-1]),
+        padded_fixed(table, n, r, f, o),
+        grow(edges, panels + 1, edges[-1]),
         first,
         table.panels.coefficients.shape[1],
         matrix_index,
         term_index,
         request.k2_at,
-        _grow(request.kdf_at, terms, 0),
+        grow(request.kdf_at, terms, 0),
         np.searchsorted(sizes, used.sum()),
         np.argsort(~used, kind="stable"),
         np.argsort(~used[: n + r], kind="stable"),
@@ -165,7 +141,7 @@ def pack(requests: Sequence[Request], waves: tuple[Wave, ...]) -> tuple[Batch, S
     batch = Batch(
         jax.tree.map(lambda *leaves: np.stack(leaves), *padded),
         np.concatenate([*flat, np.zeros((entries, flat[0].shape[1]))]),
-        np.stack([_grow(request.grid, counts.max(), request.grid[-1]) for request in requests]),
+        np.stack([grow(request.grid, counts.max(), request.grid[-1]) for request in requests]),
         np.array([(s, i) for s, count in enumerate(counts) for i in range(count)]),
         (np.cumsum(counts) - counts)[:, None]
         + np.minimum(np.arange(counts.max()), counts[:, None] - 1),
@@ -184,7 +160,7 @@ def _pencil(shapes: Shapes, values: Array, constants: tuple[_Padded, Array], e_c
         coefficients, sector.first + panel * sector.entries, shapes.entries
     )
     entries = jnp.append(block @ basis, 0.0)
-    names = [f"{wave.path}.{key}" for wave in shapes.waves for key in wave.keys]
+    names = [name for wave in shapes.waves for name in wave.names]
     couplings = Couplings(
         dict(zip(names, values[sector.k2_at], strict=True)), values[sector.kdf_at]
     )
@@ -219,7 +195,7 @@ def solve_batch(shapes: Shapes, batch: Batch, values: Array, starts: Array) -> t
         s, index, start = wanted
         constants, padding = take(s)
         fixed, grid = constants[0].fixed, batch.grids[s]
-        cell = solver.bracket(grid, counts[s], zones(fixed, grid), constants[0].edges[-1], index)
+        cell = newton.bracket(grid, counts[s], zones(fixed, grid), constants[0].edges[-1], index)
         # Next to an extra pole Newton's method is not yet quadratic at steps of 1e-7.
         tolerance = 1e-11 if fixed.extra_at.shape[0] else 1e-7
         at = functools.partial(build, frozen, constants)

@@ -13,7 +13,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jaxqc3.arrays import Array, bordered, diagonal, matvec, namespace, transpose
+from jaxqc3.arrays import STEP, Array, bordered, diagonal, matvec, namespace, transpose
 from jaxqc3.condition.regular import UNIT, Fixed, extra_poles, total_energy
 from jaxqc3.condition.rows import k2_inverse, k2_zero_count
 from jaxqc3.interactions.k2 import Wave
@@ -87,7 +87,15 @@ def assemble(
         outside = xp.abs(gaps.real) > ZONE
         A = A + extra_poles(fixed, outside / xp.where(outside, gaps, 1.0))
     A = bordered(A / UNIT, fixed.W / UNIT**0.5, diagonal(fixed.free - E))
-    p = pair(fixed.rows.geometry, E)
+    return with_interactions(A, fixed, terms, waves, couplings, e_cm)
+
+
+def with_interactions(
+    A: Array, fixed: Fixed, terms: Array, waves: Sequence[Wave], couplings: Couplings, e_cm: Array
+) -> Pencil:
+    """M from its finished kinematic part `A`."""
+    xp = namespace(A, couplings.kdf)
+    p = pair(fixed.rows.geometry, total_energy(fixed, e_cm)[..., None])
     top, bottom = k2_inverse(fixed.rows, p, waves, couplings.params)
     size = xp.sqrt((top / UNIT) ** 2 + bottom**2)
     C = couplings.combine(terms) * (UNIT / fixed.volume)
@@ -149,6 +157,16 @@ def times_p(m: Pencil, x: Array) -> Array:
     """Px, which is −Av at a level."""
     on_k2, on_kdf, _ = _split(m, x)
     return _join(m, m.P * on_k2, on_kdf, 0.0)
+
+
+def push(m: Pencil, x: Array, stepped: Pencil) -> Array:
+    """v·∂(P + AQ)x at fixed A, with ∂P and ∂Q from the imaginary parts of `stepped`."""
+    dP, dQ, dC = (part.imag / STEP for part in (stepped.P, stepped.Q, stepped.C))
+    v = times_q(m, x)
+    x_k2, x_kdf, _ = _split(m, x)
+    y_k2, y_kdf, _ = _split(m, matvec(m.A, v))
+    on_k2 = (_split(m, v)[0] * dP + y_k2 * dQ) * x_k2
+    return on_k2.sum(axis=-1) + (y_kdf * matvec(dC, x_kdf)).sum(axis=-1)
 
 
 def residual(m: Pencil, x: Array) -> Array:

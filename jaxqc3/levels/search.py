@@ -122,9 +122,9 @@ class Search:
 
         def eigenvalue(e_cm: np.ndarray, which: np.ndarray) -> np.ndarray:
             values, offsets = self._eigenvalues(e_cm)
-            return _pick(values, offsets + targets[which])
+            return pick(values, offsets + targets[which])
 
-        ends = [[(p.e_cm, _pick(p.values, p.offset + t)) for p in (a, b)] for a, b, t in brackets]
+        ends = [[(p.e_cm, pick(p.values, p.offset + t)) for p in (a, b)] for a, b, t in brackets]
         (low, f_low), (high, f_high) = np.array(ends).transpose(1, 2, 0)
         roots, left = _find_roots(eigenvalue, low, high, f_low, f_high)
         if (jump := np.abs(left) > 1e-5 * np.maximum(1, np.abs(f_low) + np.abs(f_high))).any():
@@ -152,7 +152,7 @@ def grid(e_min: float, e_max: float) -> np.ndarray:
     return np.linspace(e_min - 1e-12, e_max + 1e-12, max(count, 3))
 
 
-def _pick(values: np.ndarray, index: np.ndarray | int) -> np.ndarray:
+def pick(values: np.ndarray, index: np.ndarray | int) -> np.ndarray:
     """The sorted eigenvalue number `index`; −1 before the first and +1 after the last."""
     ones = np.ones((*values.shape[:-1], 1))
     padded = np.concatenate([-ones, values, ones], axis=-1)

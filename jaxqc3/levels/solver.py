@@ -8,19 +8,10 @@ import jax.numpy as jnp
 
 from jaxqc3.arrays import Array
 from jaxqc3.levels.counting import Pencil, null_vector, residual, symmetric, times_q
+from jaxqc3.levels.newton import RUNNING, Bracket, Iterate, advance, begin
 
-FOUND, MISSING, STUCK = 0, 1, 2
 _CHEAP_STEPS = 5
 _CHEAP_ENOUGH = 4e-4  # after a step this small, one exact step usually ends the solve
-_MAX_STEPS = 120
-
-
-class Bracket(NamedTuple):
-    """Eigenvalue number `offset + target` is positive at `low`; the level is where it falls."""
-
-    low: Array
-    high: Array
-    target: Array
 
 
 class Root(NamedTuple):
@@ -61,15 +52,6 @@ def count(m: Pencil, padding: Padding | None = None) -> Array:
     return _on_rows(negative, padding, False, len(M)) - offset
 
 
-def bracket(grid: Array, counts: Array, zones: Array, e_max: Array, index: Array) -> Bracket:
-    """The cell of a sorted grid that holds physical level `index`; the last runs to `e_max`."""
-    rises = jnp.where(jnp.diff(zones) == 0, jnp.maximum(jnp.diff(counts), 0), 0)
-    below = jnp.concatenate([jnp.zeros(1, int), jnp.cumsum(rises)])
-    cell = (below[1:] <= index).sum()
-    high = jnp.append(grid, e_max)[cell + 1]
-    return Bracket(grid[cell], high, counts[cell] + index - below[cell])
-
-
 def _eigenpair(M: Array, index: Array, padding: Padding | None) -> tuple[Array, Array]:
     """Sorted eigenvalue number `index` with its vector; infinite if there is none."""
 
@@ -104,15 +86,6 @@ def _cheap_eigenpair(
     return value, jnp.concatenate([-response @ z, z])
 
 
-class _State(NamedTuple):
-    root: Root
-    low: Array
-    high: Array
-    top_tried: Array
-    steps: Array  # negative while the steps are cheap
-    status: Array  # −1 while running
-
-
 def solve(
     at: Callable[[Array], Pencil],
     size: int,
@@ -127,8 +100,9 @@ def solve(
     level's index and energy, cheap steps come first; they are never trusted, and only save time.
     """
 
-    def step(s: _State) -> _State:
-        e_cm, cheap = s.root.e_cm, s.steps < 0
+    def step(carried: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
+        s = carried[0]
+        e_cm, cheap = s.e_cm, s.steps < 0
         m, dm = jax.jvp(at, (e_cm,), (jnp.ones_like(e_cm),))
         form = symmetric(m)
 
@@ -142,31 +116,15 @@ def solve(
         value, vector = exact() if hint is None else jax.lax.cond(cheap, estimate, exact)
         x = null_vector(m, form, vector)
         slope = times_q(m, x) @ jax.jvp(lambda m: residual(m, x), (m,), (dm,))[1]
+        new = advance(s, value, slope, limits.high, tolerance, cheap)
         newton = e_cm - value / slope
+        useful = (new.e_cm == newton) & (jnp.abs(newton - e_cm) > _CHEAP_ENOUGH)
+        return new._replace(steps=jnp.where(cheap & ~useful, 0, new.steps)), x, slope
 
-        low: Array = jnp.where(~cheap & (value >= 0), e_cm, s.low)
-        high: Array = jnp.where(~cheap & (value < 0), e_cm, s.high)
-        top_tried = s.top_tried | (~cheap & ((value < 0) | (e_cm >= limits.high)))
-        found = ~cheap & (slope < 0) & (jnp.abs(value) <= -slope * tolerance)
-        inside = (slope < 0) & (newton > low) & (newton < high)
-        trusted = inside & ((s.steps < 12) | (s.steps % 2 == 0))
-        guarded = jnp.where(top_tried | cheap, (low + high) / 2, high)
-        stuck = (~cheap & jnp.isnan(value)) | (s.steps >= _MAX_STEPS)
-        status = jnp.where(
-            found, FOUND, jnp.where(low >= limits.high, MISSING, jnp.where(stuck, STUCK, -1))
-        )
-        steps = jnp.where(
-            cheap & ~(inside & (jnp.abs(newton - e_cm) > _CHEAP_ENOUGH)), 0, s.steps + 1
-        )
-        root = Root(jnp.where(found | trusted, newton, guarded), x, slope)
-        return _State(root, low, high, top_tried, steps, status)
-
-    zero = jnp.zeros((), int)
-    start, steps = (limits.low + limits.high) / 2, zero
+    first = begin(limits, (limits.low + limits.high) / 2 if hint is None else hint[1])
     if hint is not None:
-        start, steps = jnp.clip(hint[1], limits.low, limits.high), zero - _CHEAP_STEPS
-    first = _State(
-        Root(start, jnp.zeros(size), start), limits.low, limits.high, zero > 0, steps, zero - 1
+        first = first._replace(steps=first.steps - _CHEAP_STEPS)
+    last, x, rate = jax.lax.while_loop(
+        lambda carried: carried[0].status == RUNNING, step, (first, jnp.zeros(size), first.e_cm)
     )
-    last = jax.lax.while_loop(lambda s: s.status < 0, step, first)
-    return last.root, last.status
+    return Root(last.e_cm, x, rate), last.status

@@ -1,0 +1,109 @@
+"""From the minima of a run to its result."""
+
+import dataclasses
+import importlib.metadata
+import platform
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from jaxqc3 import __version__
+from jaxqc3.errors import collected
+from jaxqc3.fitting import diagnose, linear
+from jaxqc3.fitting.descent import End
+from jaxqc3.fitting.footing import counted
+from jaxqc3.fitting.minima import Minima
+from jaxqc3.fitting.noise import allow_for_noise
+from jaxqc3.fitting.problem import Problem
+from jaxqc3.fitting.result import Corrected, FitResult, FittedLevel, OtherMinimum, SkippedLevel
+from jaxqc3.fitting.sectors import FURTHEST
+from jaxqc3.levels.free import lowest_free
+
+
+def _versions() -> dict[str, str]:
+    packages = {
+        name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "optax")
+    }
+    return {"jaxqc3": __version__, "python": platform.python_version(), **packages}
+
+
+def decomposed(problem: Problem, z: np.ndarray, jacobian: np.ndarray) -> linear.Decomposition:
+    """A Jacobian by z, decomposed in the user's parameters θ."""
+    chain = problem.coordinates.jacobian(z)
+    by_theta = np.linalg.solve(chain.T, np.nan_to_num(jacobian).T).T
+    return linear.decompose(by_theta)
+
+
+def _levels(problem: Problem, end: End) -> tuple[FittedLevel, ...]:
+    data, footing, levels = problem.data, end.footing, {}
+    for sector in footing.sectors:
+        label, count = sector.label, footing.indices[sector.rows].max() + 1
+        limit = data.e_cm[sector.rows].max() + FURTHEST
+        free = lowest_free(sector.model, label.L, label.frame, label.irrep, count, limit).tolist()
+        for row in sector.rows:
+            index = int(footing.indices[row])
+            levels[row] = FittedLevel(
+                dataclasses.replace(data.labels[row], index=index),
+                float(data.e_cm[row]),
+                float(footing.weights.errors[row]),
+                float(footing.estimates[row]),
+                free[index] if index < len(free) else None,
+            )
+    return tuple(levels[row] for row in range(len(data)))
+
+
+def _skipped(end: End) -> Iterator[SkippedLevel]:
+    for sector, solutions in zip(end.footing.sectors, end.solutions, strict=True):
+        taken = end.footing.indices[sector.rows]
+        for index, e_cm in enumerate(counted(solutions)[: taken.max()].tolist()):
+            if index not in taken:
+                yield SkippedLevel(dataclasses.replace(sector.label, index=index), e_cm)
+
+
+def _flaw(end: End) -> str | None:
+    if end.objection:
+        return "the condition does not hold there"
+    if not end.converged:
+        return "not converged"
+    return "a level crossed e_min" if end.crossed.any() else None
+
+
+def conclude(
+    problem: Problem, minima: Minima, optimizer: str, inputs: Mapping[str, str]
+) -> FitResult:
+    """The result at the best minimum, with every warning that it calls for."""
+    end, names = minima.best, problem.names
+    parts = decomposed(problem, end.z, end.jacobian)
+    values = dict(zip(names, end.theta.tolist(), strict=True))
+    noise, corrected = allow_for_noise(problem, end, parts), None
+    if noise:
+        covariance = np.diag(np.full(len(names), np.inf))
+        if np.isfinite(noise.spread).all():
+            covariance = parts.root @ noise.spread @ parts.root.T
+        corrected = Corrected(names, parts.masked(covariance), noise.p_value)
+    result = FitResult(
+        converged=end.converged and not end.objection and not diagnose.ran_off(problem, end),
+        chi2=end.chi2,
+        dof=len(end.residuals) - len(parts.s),
+        values=values,
+        covariance=parts.covariance(),
+        levels=_levels(problem, end),
+        undetermined=parts.directions(names),
+        priors=dict(problem.priors),
+        warnings=(),
+        optimizer=optimizer,
+        steps=end.steps,
+        model=problem.model.with_params({k: x for k, x in values.items() if "@" not in k}),
+        masses={ensemble: dict(own) for ensemble, own in problem.data.masses.items()},
+        provenance={"inputs": dict(inputs), "versions": _versions()},
+        corrected=corrected,
+        skipped=tuple(_skipped(end)),
+        next_match=minima.next_match.chi2 - end.chi2 if minima.next_match else None,
+        minima=tuple(
+            OtherMinimum(dict(zip(names, x.theta.tolist(), strict=True)), x.chi2, _flaw(x))
+            for x in minima.others
+        ),
+    )
+    with collected() as messages:
+        diagnose.warn_of(problem, end, result, noise)
+    return dataclasses.replace(result, warnings=tuple(messages))

@@ -1,0 +1,131 @@
+"""The search for the minima of χ²: many short descents side by side, from drawn starts.
+
+1. The levels of two particles, whose matrices are tiny, fix the waves that they can.
+2. The cheapest levels of three particles fix the other waves, with K_df held.
+3. All levels and parameters descend from the best of those.
+
+The values in the user's model are one more start at each stage. The effort follows an estimate of
+the cost, never the clock, so the outcome is the same in every process.
+"""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from jaxqc3.fitting import linear
+from jaxqc3.fitting.descent import Method
+from jaxqc3.fitting.footing import Footing
+from jaxqc3.fitting.guesses import Guesses
+from jaxqc3.fitting.problem import Problem
+from jaxqc3.fitting.sectors import FitSector
+from jaxqc3.fitting.stage import MARGIN, Candidate, Stage, cost
+
+_MAX_STEPS = 60
+_OTHERS = 5  # minima of the pairs, beside the best, that go on to the next stage
+# The work that each stage may do, and the cost of the levels that the first two look at.
+_WORK = {"pairs": 120_000, "other waves": 80_000, "everything": 30_000}
+_COST = 300
+
+
+class Scout:
+    """Stages 1 to 3 for one problem. `starts` are the points from which the last descends."""
+
+    def __init__(self, problem: Problem, footing: Footing, method: Method) -> None:
+        self.problem, self.footing, self.guesses = problem, footing, Guesses(problem)
+        self._method = method._replace(max_steps=min(method.max_steps // 3, _MAX_STEPS))
+        weak, hint = self.guesses.weak, problem.hint
+        self._weak = problem.coordinates.of(weak)
+        self._hint = problem.coordinates.of(np.where(np.isnan(hint), weak, hint))
+        self._on_k2 = ~self.guesses.is_kdf
+        self.starts, self._hinted, unknown = self._pairs()
+        if unknown.any():
+            self.starts, self._hinted = self._other_waves(self.starts, self._hinted, unknown)
+
+    def _stage(self, name: str, footing: Footing, moving: np.ndarray) -> Stage:
+        if name != "everything":
+            footing = dataclasses.replace(footing, sectors=_affordable(footing.sectors, moving))
+        least = 0 if name == "everything" else 8
+        return Stage(self.guesses, footing, moving, self._method, _WORK[name], least)
+
+    def _felt_by(self, sector: FitSector) -> np.ndarray:
+        """The mask of the free parameters of K₂ that have a row in the sector."""
+        waves = [self.problem.model._waves[i] for i in set(sector.kinematics.fixed.rows.wave)]
+        names = [name for wave in waves for name in wave.names]
+        return np.isin(self.problem.free, self.problem.places(names, sector.label.ensemble))
+
+    def _pair_blocks(self) -> Iterator[tuple[list[FitSector], np.ndarray]]:
+        """The sectors of two particles, in sets that share no free parameter, with their masks."""
+        blocks: list[tuple[list[FitSector], np.ndarray]] = []
+        for sector in self.footing.sectors:
+            if len(sector.label.particles) == 2 and (felt := self._felt_by(sector)).any():
+                linked = [block for block in blocks if (block[1] & felt).any()]
+                blocks = [block for block in blocks if not (block[1] & felt).any()]
+                members = [*(member for block in linked for member in block[0]), sector]
+                blocks.append((members, np.any([felt, *(block[1] for block in linked)], axis=0)))
+        yield from blocks
+
+    def _pairs(self) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+        """Stage 1: starts, the best first; where the hint leads; and the waves left unknown."""
+        best, hinted, unknown, others = self._weak, self._hint, self._on_k2.copy(), []
+        for sectors, mask in self._pair_blocks():
+            footing = dataclasses.replace(self.footing, sectors=tuple(sectors))
+            stage = self._stage("pairs", footing, mask)
+            stage.explore(np.array([self._weak, self._hint]), [False, True], mask)
+            if found := stage.promising:
+                best = np.where(mask, found[0].z, best)
+                hinted = np.where(mask, next((x for x in found if x.hinted), found[0]).z, hinted)
+                others += [(x.chi2 - found[0].chi2, mask, x.z) for x in found[1:]]
+                variances = np.diag(linear.decompose(found[0].jacobian).covariance())
+                unknown &= ~(mask & np.isfinite(variances))
+        others.sort(key=lambda other: other[0])
+        starts = [best, *(np.where(mask, z, best) for _, mask, z in others[:_OTHERS])]
+        felt = np.any(
+            [self._felt_by(s) for s in self.footing.sectors if len(s.label.particles) == 3], axis=0
+        )
+        return starts, hinted, unknown & felt
+
+    def _other_waves(
+        self, starts: list[np.ndarray], hinted: np.ndarray, unknown: np.ndarray
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        """Stage 2: the same, with the `unknown` waves fitted."""
+        stage = self._stage("other waves", self.footing, self._on_k2)
+        own = np.where(self._on_k2, hinted, self._weak)
+        stage.explore(np.array([*starts, own]), [*[False] * len(starts), True], unknown)
+        if not (found := stage.promising):
+            return starts, hinted
+        led = next((x for x in found if x.hinted), found[0])
+        return [x.z for x in found], np.where(self._on_k2, led.z, hinted)
+
+    def candidates(self) -> list[Candidate]:
+        """Stage 3: the points near which the lowest minima lie, the best first."""
+        stage = self._stage("everything", self.footing, np.ones_like(self._on_k2))
+        points = np.array([*self.starts, self._hinted, self._hint])
+        z = points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+        if stage.descents < len(z):  # costly, so only starts that are not far behind
+            chi2 = stage.chi2(z)
+            z = z[(chi2 <= 2 * chi2.min() + MARGIN) | (np.arange(len(z)) == 0)]
+        stage.descend(z, [(x == self._hinted).all() or (x == self._hint).all() for x in z])
+        return stage.promising
+
+    def better_than(self, known: Candidate, footing: Footing) -> list[Candidate]:
+        """Points with a lower χ² than a poor minimum, found by drawing one wave or K_df anew."""
+        all_free = np.ones_like(self._on_k2)
+        stage = self._stage("everything", footing, all_free)
+        stage.found.append(known)
+        stage.hop(all_free, known.z)
+        return [x for x in stage.promising if x.chi2 < known.chi2 - 1]
+
+
+def _affordable(sectors: Sequence[FitSector], moving: np.ndarray) -> tuple[FitSector, ...]:
+    """The cheapest sectors of each ensemble and system in turn, up to a cost but not too few."""
+    ranks, seen = {}, []
+    for sector in sorted(sectors, key=lambda sector: sector.size):
+        seen.append(sector.label.sector[:2])
+        ranks[sector] = seen.count(seen[-1])
+    chosen: list[FitSector] = []
+    for sector in sorted(ranks, key=lambda sector: ranks[sector]):
+        rows = sum(len(member.rows) for member in chosen)
+        if ranks[sector] == 1 or rows < 4 * moving.sum() or cost([*chosen, sector]) <= _COST:
+            chosen.append(sector)
+    return tuple(chosen)

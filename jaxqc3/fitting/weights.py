@@ -1,0 +1,106 @@
+"""The weights of the levels, with the errors of the box lengths and masses carried through."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxqc3.arrays import STEP
+from jaxqc3.fitting import linear
+from jaxqc3.fitting.problem import Problem
+from jaxqc3.fitting.sectors import FURTHEST, FitSector, by_frame, sources
+from jaxqc3.interactions.model import mass_name
+from jaxqc3.interactions.window import threshold
+from jaxqc3.levels.free import free_levels
+from jaxqc3.levels.response import responses
+from jaxqc3.symmetry.states import Box, free_energy
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """χ² = |matrix (model − data)|², for the covariance of e_cm − G s.
+
+    Attributes:
+        motion: G = de_cm/ds, of the model's levels by the data's uncertain scales s.
+        covariance: that of e_cm − G s, as measured.
+        regulated: the same after shrinkage and the SVD cut.
+        condition: the condition number of the latter's correlation matrix.
+    """
+
+    motion: np.ndarray
+    covariance: np.ndarray
+    regulated: np.ndarray
+    matrix: np.ndarray
+    condition: float
+
+    @property
+    def carry(self) -> np.ndarray:
+        """The map from changes of the levels and scales to those of e_cm − G s."""
+        return np.hstack([np.eye(len(self.motion)), -self.motion])
+
+    @property
+    def errors(self) -> np.ndarray:
+        """The standard error of each level."""
+        return np.sqrt(np.diag(self.covariance))
+
+    def of_rows(self, rows: np.ndarray) -> np.ndarray:
+        """The matrix for a fit of these rows alone, which must be sorted."""
+        if len(rows) == len(self.matrix):
+            return self.matrix
+        return linear.whitening(self.regulated[np.ix_(rows, rows)], 0, 0).matrix
+
+
+def weigh(problem: Problem, motion: np.ndarray) -> Weights:
+    """The weights, given how the model's levels move with the scales."""
+    carry = np.hstack([np.eye(len(motion)), -motion])
+    covariance = carry @ problem.data.covariance @ carry.T
+    white = linear.whitening(covariance, *problem.regulators)
+    return Weights(motion, covariance, white.covariance, white.matrix, white.condition)
+
+
+def _own_scales(problem: Problem, sector: FitSector) -> list[tuple[int, str, float]]:
+    """The column and name of each scale of the sector's ensemble, and d(that name)/d(scale)."""
+    label = sector.label
+    return [
+        (column, scale.name, label.L / scale.value if scale.name == "L" else 1.0)
+        for column, scale in enumerate(problem.data.scales)
+        if scale.ensemble == label.ensemble
+    ]
+
+
+def level_motion(
+    problem: Problem, sectors: Sequence[FitSector], theta: np.ndarray, levels: np.ndarray
+) -> np.ndarray:
+    """G, exactly, for the model's `levels` at θ."""
+    motion = np.zeros((len(problem.data), len(problem.data.scales)))
+    for members in by_frame(sectors):
+        if not (scales := _own_scales(problem, members[0])):
+            continue
+        values = problem.model_of(members[0], theta)._complete()
+        for sector, source in zip(members, sources(members), strict=True):
+            each = responses(source, values, levels[sector.rows].tolist())
+            for row, response in zip(sector.rows, each, strict=True):
+                for column, name, stretch in scales:
+                    motion[row, column] = stretch * response.derivative(name)
+    return motion
+
+
+def free_motion(problem: Problem) -> np.ndarray:
+    """G of the free level nearest to each row. It needs no θ, and is most of the true G."""
+    data = problem.data
+    motion = np.zeros((len(data), len(data.scales)))
+    for sector in problem.sectors:
+        if not (scales := _own_scales(problem, sector)):
+            continue
+        label, model = sector.label, sector.model
+        limits = (threshold(model) * (1 - 1e-9), max(sector.e_max, threshold(model)) + FURTHEST / 4)
+        if not (free := free_levels(model, label.L, label.frame, label.irrep, *limits)):
+            continue
+        nearest = np.abs(data.e_cm[sector.rows, None] - [x.e_cm for x in free]).argmin(axis=1)
+        n2 = np.square([free[i].momenta[0] for i in nearest]).sum(axis=-1)
+        for column, name, stretch in scales:
+            masses = [model.masses[s] + 1j * STEP * (mass_name(s) == name) for s in model.particles]
+            box = Box(label.L + 1j * STEP * (name == "L"), np.array(masses))
+            moved = box.e_cm(free_energy(n2, box), label.frame)
+            motion[sector.rows, column] = stretch * moved.imag / STEP
+    return motion
