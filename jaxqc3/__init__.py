@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from jaxqc3.errors import SolveError as SolveError
     from jaxqc3.errors import ValidityWarning as ValidityWarning
     from jaxqc3.files.arrays import load_samples as load_samples
+    from jaxqc3.files.fit import check as check
     from jaxqc3.files.fit import load_fit as load_fit
     from jaxqc3.files.levels import load_levels as load_levels
     from jaxqc3.files.report import save_result as save_result
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from jaxqc3.fitting.fit import Fit as Fit
     from jaxqc3.fitting.forecast import Forecast as Forecast
     from jaxqc3.fitting.forecast import forecast as forecast
+    from jaxqc3.fitting.overview import Check as Check
     from jaxqc3.fitting.result import FitResult as FitResult
     from jaxqc3.fitting.samples import Samples as Samples
     from jaxqc3.fitting.simulate import simulate as simulate
@@ -77,6 +79,8 @@ _HOMES = {
     "save_levels": "files.writing",
     "load_samples": "files.arrays",
     "load_fit": "files.fit",
+    "check": "files.fit",
+    "Check": "fitting.overview",
     "load_result": "files.results",
     "save_result": "files.report",
     "Invariants": "interactions.kdf",

@@ -7,7 +7,7 @@ import math
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 _collecting: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(
@@ -41,23 +41,32 @@ def warn(message: str) -> None:
 
 
 @contextlib.contextmanager
-def collected() -> Iterator[list[str]]:
-    """The messages of the block's `warn` calls. They are issued as well, each once, at its end."""
+def collected(issue: str | None = "") -> Iterator[list[str]]:
+    """The messages of the block's `warn` calls.
+
+    They are issued as well, each once, at its end, with `issue` before them; or not if it is None.
+    """
     messages: list[str] = []
     token = _collecting.set(messages)
     try:
         yield messages
     finally:
         _collecting.reset(token)
-        for message in messages:
-            warn(message)
+        for message in messages if issue is not None else ():
+            warn(f"{issue}{message}")
+
+
+def some(items: Sequence[object], most: int = 3) -> str:
+    """The first few of a list, and how many more there are."""
+    more = f"; and {len(items) - most} more" if len(items) > most else ""
+    return "; ".join(map(str, items[:most])) + more
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, with the nearest one suggested."""
     known = list(known)
     near = [each for each in known if each.casefold() == str(name).casefold()]
-    near = near or difflib.get_close_matches(str(name), known, n=1)
+    near = near or difflib.get_close_matches(str(name)[:100], [x[:100] for x in known], n=1)
     hint = f" Did you mean {near[0]!r}?" if near else ""
     choices = f"Choose from: {', '.join(known)}." if known else "There is none to choose from."
     return InputError(f"unknown {what} {name!r}.{hint} {choices}")

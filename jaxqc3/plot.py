@@ -1,9 +1,10 @@
 """Plots of spectra, scans, fits and sensitivities. Each function returns a Matplotlib figure."""
 
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, ParamSpec
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -13,6 +14,7 @@ from matplotlib.figure import Figure
 from jaxqc3.errors import InputError, expect, listed
 from jaxqc3.fitting.data import Data, Label
 from jaxqc3.fitting.forecast import sensitivities
+from jaxqc3.fitting.overview import Check
 from jaxqc3.fitting.result import FitResult
 from jaxqc3.interactions.model import Model
 from jaxqc3.interactions.window import threshold
@@ -22,8 +24,9 @@ from jaxqc3.scanning import Scan
 from jaxqc3.symmetry.groups import Frame
 from jaxqc3.symmetry.states import Box, free_energy
 
-__all__ = ["data", "fit", "kdf", "levels", "q_cot_delta", "scan", "sensitivity"]
+__all__ = ["check", "data", "fit", "kdf", "levels", "q_cot_delta", "scan", "sensitivity"]
 
+_Arguments = ParamSpec("_Arguments")
 _ENERGY = r"$E_\mathrm{cm}/m$"
 _KINDS: dict[str, dict[str, Any]] = {
     "physical": {"marker": "o", "color": "C0"},
@@ -33,9 +36,31 @@ _KINDS: dict[str, dict[str, Any]] = {
 _FREE_LINE: dict[str, Any] = {"color": "0.6", "linestyle": "--", "linewidth": 0.9, "zorder": 0}
 
 
+def text_stays_text() -> Any:
+    """A block in which no style sends text to TeX, which would run whatever a name holds."""
+    return plt.rc_context({"text.usetex": False, "text.parse_math": True})
+
+
+def _drawn(function: Callable[_Arguments, Figure]) -> Callable[_Arguments, Figure]:
+    """A plot whose text stays text, however and whenever its figure is shown."""
+
+    @functools.wraps(function)
+    def draw(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> Figure:
+        with text_stays_text():
+            figure = function(*arguments, **options)
+            for ax in figure.axes:  # later ticks copy these, which would else be made on showing
+                for axis in (ax.xaxis, ax.yaxis):
+                    for tick in [*axis.get_major_ticks(), *axis.get_minor_ticks(1)]:
+                        tick.label1.set(usetex=False, parse_math=True)
+        return figure
+
+    return draw
+
+
 def _plain(name: str) -> str:
     """A user's name, which Matplotlib must not read as mathematics."""
-    return name.replace("$", r"\$")
+    name = name.replace("$", r"\$")
+    return f"\u200b{name}" if name.startswith("_") else name  # a legend would drop it
 
 
 def _sector_name(frame: Frame, irrep: str) -> str:
@@ -81,6 +106,7 @@ def _marks(ax: Any, places: Sequence[float], found: Sequence[Level | FreeLevel])
             ax.plot(*np.transpose(own), linestyle="none", markersize=4, label=kind, **style)
 
 
+@_drawn
 def levels(
     found: Iterable[Level | FreeLevel], model: Model | None = None, ax: Any = None
 ) -> Figure:
@@ -156,6 +182,7 @@ def _without_jumps(
     return np.insert(e_cm, jumps, np.nan), np.insert(values, jumps, np.nan)
 
 
+@_drawn
 def scan(
     scans: Scan | Iterable[Scan],
     model: Model | None = None,
@@ -230,12 +257,33 @@ def _by_sector(
     return figure, list(axes[:, 0]), places
 
 
+@_drawn
 def data(measured: Data) -> Figure:
     """Levels with their errors, a column for each sector."""
     expect("the data", measured, Data)
     return _by_sector(measured.labels, measured.e_cm, measured.errors, (1,))[0]
 
 
+@_drawn
+def check(found: Check) -> Figure:
+    """The levels of a fit file beside their nearest free levels; those that cuts drop are grey."""
+    every: list[Any] = [*expect("the check", found, Check).levels, *found.dropped]
+    kept = len(found.levels)
+    labels, e_cm = [level.label for level in every], np.array([level.e_cm for level in every])
+    shown = np.where(np.arange(len(every)) < kept, e_cm, np.nan)
+    errors = [getattr(level, "error", 0.0) for level in every]
+    figure, [ax], places = _by_sector(labels, shown, errors, (1,))
+    for column, level in zip(places.round(), found.levels, strict=False):
+        if level.free is not None:
+            span = [column - 0.4, column + 0.4]
+            ax.plot(span, [level.free] * 2, label="no interaction", **_FREE_LINE)
+    if found.dropped:
+        ax.plot(places[kept:], e_cm[kept:], "o", color="0.65", markersize=3, label="cut")
+    _legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
+    return figure
+
+
+@_drawn
 def fit(result: FitResult) -> Figure:
     """The data beside the fit and the free levels, with the pulls below."""
     expect("result", result, FitResult)
@@ -302,6 +350,7 @@ def _ensembles(result: FitResult) -> list[str]:
     )
 
 
+@_drawn
 def q_cot_delta(result: FitResult) -> Figure:
     """q^(2ℓ+1) cot δ of each wave that is switched on, over the data's range, with a band."""
     ensembles, reach = _ensembles(result), defaultdict(list)
@@ -343,6 +392,7 @@ def _kdf_systems(result: FitResult) -> dict[tuple[str, ...], float]:
     return highest
 
 
+@_drawn
 def kdf(result: FitResult) -> Figure:
     """The isotropic part of K_df against Δ with its error band, and each fitted coefficient."""
     ensembles, systems = _ensembles(result), _kdf_systems(result)
@@ -387,6 +437,7 @@ def kdf(result: FitResult) -> Figure:
     return figure
 
 
+@_drawn
 def sensitivity(
     found: Iterable[Level], names: Sequence[str] | None = None, ax: Any = None
 ) -> Figure:

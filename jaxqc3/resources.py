@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +14,26 @@ Progress = Callable[[str, int, int], None]
 
 _GB = 1e9
 _THREADED_SIZE = 250
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+def _cgroup_limit_files() -> Iterator[Path]:
+    """Those of the process's own cgroup and of all above it, in both versions of cgroups.
+
+    SLURM limits a job or a step, and puts each task in a cgroup further down.
+    """
+    own = {"": "/", "memory": "/"}
+    with contextlib.suppress(OSError, ValueError):
+        for line in _OWN_CGROUPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            own |= dict.fromkeys(controllers.split(","), path)
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        group = Path(own[controller].lstrip("/"))
+        yield from (_CGROUPS / controller / folder / name for folder in (group, *group.parents))
 
 
 def memory_limit() -> float:
-    """Bytes that a job may use: `JAXQC3_MEMORY_GB`, or what the machine or container has."""
+    """Bytes that a job may use: `JAXQC3_MEMORY_GB`, or what the machine and its cgroup allow."""
     if stated := os.environ.get("JAXQC3_MEMORY_GB"):
         try:
             return positive("JAXQC3_MEMORY_GB", float(stated)) * _GB
@@ -27,9 +42,9 @@ def memory_limit() -> float:
     limits = []
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")))
-    for path in _CGROUP_LIMITS:
+    for path in _cgroup_limit_files():
         with contextlib.suppress(ValueError, OSError):
-            limits.append(float(Path(path).read_text()))
+            limits.append(float(path.read_text()))
     return min(limits, default=16 * _GB)
 
 

@@ -103,7 +103,7 @@ BAD = {
     "line 2: L: '#REF!' is not": CLEAN.replace("A,pi pi,5.05", "#REF!,pi pi,#REF!"),
     "no rows": HEADER,
     "not a text file": b"PK\x03\x04\x00\x01",
-    "format version is 2": "# jaxqc3 levels format 2\n" + CLEAN,
+    "format version is 3": "# jaxqc3 levels format 3\n" + CLEAN,
 }
 
 

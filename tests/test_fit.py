@@ -256,7 +256,10 @@ def test_bad_fits_are_refused():
         (lambda: Fit(scalars(2.0), data, ["kdf.iso0"]), "pole"),
         (
             lambda: Fit(
-                START, Data(data.labels, data.e_cm, covariance=[[1, 2], [2, 1]]), [A], svd_cut=0.1
+                START,
+                Data(data.labels, data.e_cm, covariance=[[0.1, 0.2], [0.2, 0.1]]),
+                [A],
+                svd_cut=0.1,
             ),
             "not positive definite",
         ),

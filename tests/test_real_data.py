@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from support import CASES, DATA, ROOT, energies, needs_data, python
+from support import CASES, DATA, ROOT, energies, needs_data
 
 import jaxqc3
 
@@ -104,15 +104,9 @@ def test_three_hundred_levels_of_the_true_model_raise_no_alarm():
     assert result.converged and not result.warnings
 
 
-@pytest.fixture(scope="module")
-def listed(tmp_path_factory):
-    path = tmp_path_factory.mktemp("kkpi") / "levels.csv"
-    path.write_text(python(ROOT / "fitting/kkpi/list_levels.py", DATA / "kkpi").stdout)
-    return path
-
-
-def test_jack_files_give_the_owners_energies_and_errors(listed):
+def test_jack_files_give_the_owners_energies_and_errors():
     options = {
+        "pattern": "mass_{frame}_{irrep}_t*_state{n}.jack",
         "units": "lattice",
         "quantity": "energy",
         "extent": 20,
@@ -120,7 +114,7 @@ def test_jack_files_give_the_owners_energies_and_errors(listed):
         "mass": KAON,
     }
     model = jaxqc3.load_model(ROOT / "fitting/kkpi/model.toml")
-    data = jaxqc3.load_levels(listed, model, samples={"kind": "raw", "file": "{file}"}, **options)
+    data = jaxqc3.load_levels(DATA / "kkpi", model, samples={"kind": "raw"}, **options)
     tables = sorted((DATA / "kkpi").glob("KKpi_spectrum.*"))
     owners = np.array(
         [
@@ -134,10 +128,10 @@ def test_jack_files_give_the_owners_energies_and_errors(listed):
     np.testing.assert_allclose(data.errors * KAON, owners[:, 2], rtol=0, atol=1e-6)
     with pytest.warns(jaxqc3.ValidityWarning, match="Check their kind"):
         wrong = jaxqc3.load_levels(
-            listed,
+            DATA / "kkpi",
             model,
             where={"frame": 0},
-            samples={"kind": "jackknife", "file": "{file}"},
+            samples={"kind": "jackknife"},
             **options,
         )
     assert wrong.errors[0] / data.errors[0] == pytest.approx(602)
@@ -150,8 +144,8 @@ def test_the_owners_levels_without_kdf():
 
 
 @pytest.mark.filterwarnings("ignore::jaxqc3.ValidityWarning")
-def test_the_kkpi_fit_skips_the_unmeasured_levels(listed):
-    fit = jaxqc3.load_fit(ROOT / "fitting/kkpi/fit.toml", levels=listed)
+def test_the_kkpi_fit_skips_the_unmeasured_levels():
+    fit = jaxqc3.load_fit(ROOT / "fitting/kkpi/fit.toml", levels=DATA / "kkpi")
     result = fit.run()
     assert (
         result.converged and len({x.label.frame for x in result.levels}) == 5 and result.dof == 25
@@ -214,3 +208,52 @@ def test_observables_from_a_pyerrors_file():
         [jaxqc3.Label("a a", 5, (0, 0, 0), "A1g", i) for i in (0, 1)], observables
     )
     np.testing.assert_allclose(data.errors, [x.dvalue for x in observables])
+
+
+def test_the_kk_levels_with_their_correlation_matrix(run, tmp_path):
+    case = CASES / "correlation_matrix"
+    result = jaxqc3.load_fit(case / "fit.toml").run()
+    assert str(result).split()[-1] == "0.3934(69)"
+    text = (case / "fit.toml").read_text().replace('"model.toml"', repr(str(case / "model.toml")))
+
+    def changed(old, new):
+        (tmp_path / "fit.toml").write_text(text.replace(old, new))
+        return run("check", tmp_path / "fit.toml", "--levels", case, "--json")
+
+    status, _, errors = changed("correlation=", "covariance=")
+    assert status == 2 and "give it as correlation" in errors
+    status, _, errors = changed("2.784", "0.27")
+    assert status == 2 and 'units = "table"' in errors
+    _, output, _ = changed("2.784", '0.27\ncuts.units="table"')
+    assert [x["e_cm"] for x in json.loads(output)["levels"]] == [x.e_cm for x in result.levels]
+
+
+def test_a_papers_wide_table():
+    model = jaxqc3.Model("phi phi")
+    data = jaxqc3.load_levels(
+        CASES / "wide_table/table.txt",
+        model,
+        units="lattice",
+        columns={"extent": "L", "mass": "M"},
+        wide={"E2": {"d2": 0, "irrep": "A1g"}},
+    )
+    assert [x.ensemble for x in data.labels] == ["L17", "L20", "L24"]
+    assert (data.e_cm[0], data.labels[0].L) == pytest.approx((0.4181 / 0.2054, 17 * 0.2054))
+
+
+@pytest.mark.parametrize("ensemble", ["A30", "A40", "A60"])
+def test_the_rho_levels_read_from_their_folders(ensemble):
+    expected = json.loads((DATA / "rho/expected.json").read_text())[ensemble]
+    data = jaxqc3.load_levels(
+        DATA / "rho",
+        jaxqc3.Model("pi pi"),
+        pattern="{ensemble}/D{d2}_{irrep}_p{p}_{n}.txt",
+        where={"ensemble": ensemble},
+        metadata="{ensemble}/metadata.js",
+        columns={"mass": "pion_mass_val", "extent": "extent_space"},
+        units="lattice",
+        quantity="e_cm",
+        samples={"kind": "bootstrap", "column": 0},
+    ).select(lambda label, e_cm: e_cm < 4)
+    np.testing.assert_allclose(sorted(data.e_cm), sorted(expected["e_cm"]), rtol=1e-12)
+    assert pytest.approx(expected["L"]) == data.labels[0].L and len(data.samples) == 1500

@@ -69,13 +69,14 @@ def test_ensembles_of_different_kinds_and_a_prior():
     assert result.resampling.errors == pytest.approx(result.errors, rel=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:sample .* of column")
 def test_failed_samples_are_counted_and_reported(solved):
     fit, result = solved
     values = fit.data.samples.values[:40].copy()
     values[[3, 17]] += 2.0  # no parameters put the levels there
     broken = Data(fit.data.labels, fit.data.e_cm, covariance=fit.data.covariance)
     broken.samples = Samples(values, "bootstrap", fit.data.e_cm)
-    with pytest.warns(ValidityWarning, match="2 of 40 samples failed.*3, 17"):
+    with pytest.warns(ValidityWarning, match=r"2 of 40 samples failed.*3, 17"):
         refits = Fit(scalars(0.1), broken, FREE).resample(result).resampling
     assert refits.failed == [3, 17] and np.isfinite(refits.covariance).all()
 
@@ -160,3 +161,16 @@ def test_a_cluster_gives_equal_results_though_a_worker_is_killed(solved):
         fits = {"a": Fit(scalars(0.1), fit.data, FREE), "b": Fit(scalars(0.25), fit.data, FREE)}
         for found in jaxqc3.compare(fits, scheduler=cluster.scheduler_address).results.values():
             assert found.values == pytest.approx(result.values, rel=1e-6)
+
+
+def test_a_worker_without_jaxqc3_is_named(solved):
+    distributed = pytest.importorskip("distributed")
+    fit, result = solved
+    options = {"n_workers": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(
+        **options, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}
+    ) as cluster:
+        with distributed.Client(cluster, set_as_default=False) as client:
+            client.run(exec, "import sys; sys.modules['jaxqc3'] = None")
+        with pytest.raises(jaxqc3.InputError, match=r"a Dask worker cannot run jaxqc3.*install"):
+            fit.resample(result, cluster.scheduler_address)

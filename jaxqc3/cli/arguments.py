@@ -79,6 +79,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
             "scan": "the eigenvalues of F3^-1 + Kdf and their slopes on a grid",
             "free": "the noninteracting levels and their irreps",
             "simulate": "a levels file of synthetic data, from a seed",
+            "check": "what a fit file holds and all that is doubtful in it, without fitting",
             "fit": "parameters, errors, chi-squared and pulls, from a fit file",
         }.items()
     }
@@ -107,14 +108,15 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         help="write the levels file here, not to standard output",
     )
 
-    add = parsers["fit"].add_argument
-    add("fit", type=Path, metavar="FIT", help="a fit file")
-    add(
-        "--levels",
-        type=Path,
-        metavar="FILE",
-        help="read this levels file in place of the one it names",
-    )
+    for name in ("check", "fit"):
+        add = parsers[name].add_argument
+        add("fit", type=Path, metavar="FIT", help="a fit file")
+        add(
+            "--levels",
+            type=Path,
+            metavar="PATH",
+            help="a levels file in place of the one it names, or the folder that holds its data",
+        )
     add(
         "--optimizer",
         choices=("lm", "lbfgs"),

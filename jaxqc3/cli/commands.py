@@ -1,4 +1,4 @@
-"""The five commands. Each checks its input before it computes, and returns an exit status."""
+"""The commands. Each checks its input before it computes, and returns an exit status."""
 
 import dataclasses
 import os
@@ -14,9 +14,10 @@ from jaxqc3.cli import tables
 from jaxqc3.cli.terminal import Terminal
 from jaxqc3.errors import InputError, whole
 from jaxqc3.files import report
+from jaxqc3.files.cells import parse_frame, parse_particles
 from jaxqc3.files.fit import MAIN, read_fit_file
+from jaxqc3.files.fit import check as check_file
 from jaxqc3.files.results import label_entry, plain
-from jaxqc3.files.rows import parse_frame, parse_particles
 from jaxqc3.files.settings import load_model
 from jaxqc3.files.writing import levels_text
 from jaxqc3.fitting import simulate as synthetic
@@ -174,6 +175,23 @@ def simulate(options: Namespace, terminal: Terminal) -> int:
     else:
         terminal.say(levels_text(data).rstrip("\n"))
     _draw(options, lambda plot: plot.data(data))
+    return 0
+
+
+def check(options: Namespace, terminal: Terminal) -> int:
+    """What a fit file holds."""
+    _start(options)
+    found = check_file(options.fit, options.levels)
+    if options.json:
+        content = dataclasses.asdict(found)
+        for key in ("levels", "dropped"):
+            for entry, level in zip(content[key], getattr(found, key), strict=True):
+                del entry["label"]
+                entry |= label_entry(level.label)
+        terminal.json(plain(content))
+    else:
+        tables.check(terminal, found)
+    _draw(options, lambda plot: plot.check(found))
     return 0
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from jaxqc3.cli.terminal import Terminal
 from jaxqc3.fitting.compare import Comparison
 from jaxqc3.fitting.data import Data, Label
+from jaxqc3.fitting.overview import Check
 from jaxqc3.fitting.result import FitResult, with_error
 from jaxqc3.levels.free import FreeLevel
 from jaxqc3.levels.spectrum import Level
@@ -86,6 +87,47 @@ def data(terminal: Terminal, levels: Data) -> None:
     """Levels with their errors."""
     rows = zip(levels.labels, levels.e_cm, levels.errors, strict=True)
     terminal.table([*_LABEL, "e_cm"], ([*_label(x), with_error(e, s)] for x, e, s in rows), left=5)
+
+
+def _measured(value: float, error: float | None) -> str:
+    return f"{value:.6g}" if error is None else with_error(value, error)
+
+
+def check(terminal: Terminal, found: Check) -> None:
+    """The ensembles, the levels beside the free ones, and what was left out."""
+    rows = [
+        [
+            x.name,
+            f"{x.samples} {x.kind}" if x.samples else "none",
+            _measured(x.L, x.L_error),
+            *(_measured(mass, x.mass_errors[name]) for name, mass in x.masses.items()),
+            str(x.levels),
+        ]
+        for x in found.ensembles
+    ]
+    masses = [f"m_{name}" for name in found.ensembles[0].masses]
+    terminal.table(["ensemble", "samples", "mL", *masses, "levels"], rows, left=2)
+    terminal.say()
+    rows = [
+        [*_label(x.label), with_error(x.e_cm, x.error)]
+        + (
+            [f"{x.free:.6f}", str(x.free_index), with_error(x.e_cm - x.free, x.error)]
+            if x.free
+            else ["none", "", ""]
+        )
+        for x in found.levels
+    ]
+    terminal.table([*_LABEL, "e_cm", "nearest free", "its index", "shift"], rows, left=5)
+    if found.dropped:
+        terminal.say("\nDropped by the cuts:")
+        rows = [[*_label(x.label), f"{x.e_cm:.6f}", x.reason] for x in found.dropped]
+        terminal.table([*_LABEL, "e_cm", "why"], rows, left=5)
+    if found.unused:
+        terminal.say(f"\nNot used: {', '.join(found.unused)}")
+    terminal.say(
+        f"\n{len(found.levels)} levels kept and {len(found.dropped)} dropped; condition number "
+        f"{found.condition:.3g}; warnings: {len(found.warnings)}"
+    )
 
 
 def fit(terminal: Terminal, result: FitResult) -> None:

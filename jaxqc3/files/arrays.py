@@ -1,34 +1,27 @@
 """Samples and covariances from text, NumPy, HDF5 and .jack files. Nothing is ever unpickled."""
 
-import math
+import contextlib
+import tokenize
 import zipfile
 import zlib
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, NamedTuple
 
 import numpy as np
 
-from jaxqc3.errors import InputError, unknown
-from jaxqc3.files.table import as_matrix, read_numbers
-from jaxqc3.files.text import MAX_NESTING, MAX_SAMPLE_BYTES, MAX_TABLE_BYTES, Inputs, located
+from jaxqc3.errors import InputError, collected, unknown
+from jaxqc3.files.hdf5 import Stored, check_array, read_hdf5
+from jaxqc3.files.matrices import as_matrix, as_square, read_numbers, without_counters
+from jaxqc3.files.text import MAX_SAMPLE_BYTES, MAX_TABLE_BYTES, Inputs, located
 from jaxqc3.fitting.samples import Samples, check_kind
 
-MAX_VALUES = 50_000_000
 CENTRAL = ("mean", "first")
 _HDF5 = (".h5", ".hdf5", ".hdf")
-
-
-def _check_array(shape: tuple[int, ...] | None, dtype: np.dtype) -> None:
-    if dtype.kind not in "fiu" or shape is None or len(shape) not in (1, 2):
-        raise InputError(
-            f"it holds {dtype} of shape {shape}; give real numbers in one or two dimensions. "
-            "Python objects are never unpickled."
-        )
-    if math.prod(shape) > MAX_VALUES:
-        raise InputError(
-            f"it holds {math.prod(shape):,} values, and the limit is {MAX_VALUES:,}; bin or split "
-            "it."
-        )
+_HDF5_MARK = b"\x89HDF\r\n\x1a\n"
+_DAMAGE = (
+    *(OSError, ValueError, EOFError, KeyError, TypeError, RuntimeError, SyntaxError),
+    *(zipfile.BadZipFile, zlib.error, tokenize.TokenError),
+)
 
 
 def _npy(stream: IO[bytes]) -> np.ndarray:
@@ -36,7 +29,7 @@ def _npy(stream: IO[bytes]) -> np.ndarray:
     if np.lib.format.read_magic(stream) != (1, 0):
         header = np.lib.format.read_array_header_2_0
     shape, _, dtype = header(stream)
-    _check_array(shape, dtype)
+    check_array(shape, dtype)
     stream.seek(0)
     return np.lib.format.read_array(stream, allow_pickle=False)
 
@@ -75,130 +68,101 @@ def _jack(text: str, path: Path) -> np.ndarray:
     return values[:, 1]
 
 
-def _member(group: Any, name: str) -> Any:
-    """A member of an HDF5 group. Links are not followed: they could lead to other files."""
-    import h5py
-
-    if not isinstance(group, h5py.Group) or name not in list(group):
-        raise unknown(
-            f"name in {group.name}:",
-            name,
-            list(group)[:40] if isinstance(group, h5py.Group) else [],
-        )
-    if not isinstance(group.get(name, getlink=True), h5py.HardLink):
-        raise InputError(f"{name} in {group.name} is a link; name the data set itself.")
-    member = group[name]
-    if isinstance(member, h5py.Dataset) and (member.is_virtual or member.external):
-        raise InputError(f"{member.name} keeps its values in other files; copy them into this one.")
-    return member
-
-
-def _sigmond(file: Any, key: str, kind: str | None) -> Any:
-    """The data set of an observable, named as "root/E_cm_0 3" or, with one root, "E_cm_0 3"."""
-    roots = [name for name in file if name != "Info"]
-    root, _, name = key.strip("/").replace("/Values/", "/").rpartition("/")
-    if not root and len(roots) != 1:
-        raise InputError(
-            f"it has the roots {', '.join(roots)}; give the key as "
-            f"{roots[0] if roots else 'root'}/{name}."
-        )
-    group = _member(file, root or roots[0])
-    header, values = _member(group, "Header"), _member(group, "Values")
-    text = str(header[()]) if getattr(header, "nbytes", math.inf) < 1e6 else ""
-    stated = "bootstrap" if "<Bootstrapper" in text else "jackknife" if "<Jackkni" in text else kind
-    if kind is not None and stated != kind:
-        raise InputError(
-            f'its header says that the samples are {stated}, not {kind}; set kind = "{stated}".'
-        )
-    short = {
-        full.removeprefix("<MCObservable><Info>").removesuffix("<|Info><|MCObservable>"): full
-        for full in values
-    }
-    for candidate in (name, f"{name} n re", f"{name} 0 n re"):
-        if candidate in short or candidate in short.values():
-            return _member(values, short.get(candidate, candidate))
-    raise unknown("observable", name, [known.removesuffix(" n re") for known in short][:60])
-
-
-def _hdf5(path: Path, key: str | None, kind: str | None) -> tuple[np.ndarray, bool]:
-    try:
-        import h5py
-    except ImportError:
-        raise InputError("reading HDF5 needs h5py; install jaxqc3 with its extra [hdf5].") from None
-    with h5py.File(path, "r") as file:
-        if key is None:
-            raise InputError(
-                f"name a data set as key; the file starts with: {', '.join(list(file)[:20])}."
-            )
-        if len(parts := key.strip("/").split("/")) > MAX_NESTING:
-            raise InputError(f"the key nests deeper than {MAX_NESTING} levels; check it.")
-        sigmond = "Info" in list(file) and "FIdentifier" in _member(file, "Info")
-        member = _sigmond(file, key, kind) if sigmond else file
-        for part in () if sigmond else parts:
-            member = _member(member, part)
-        if not isinstance(member, h5py.Dataset):
-            raise InputError(f"{key} is a group; name one of: {', '.join(list(member)[:40])}.")
-        _check_array(member.shape, member.dtype)
-        pycalq = parts[0] == "single_hadrons" or any(part.startswith("PSQ") for part in parts)
-        return member[()], sigmond or pycalq
+def _is_hdf5(path: Path) -> bool:
+    """By its name or its first bytes, since sigmond's files are often named .smp or .h5bins."""
+    with contextlib.suppress(OSError, ValueError):
+        if path.suffix.lower() not in _HDF5 and path.is_file():
+            with path.open("rb") as stream:
+                return stream.read(len(_HDF5_MARK)) == _HDF5_MARK
+    return path.suffix.lower() in _HDF5
 
 
 def read_array(
-    inputs: Inputs, path: Path, key: str | None = None, kind: str | None = None
-) -> tuple[np.ndarray, bool]:
-    """A file's numbers, and whether its layout puts the central value first."""
-    suffix = path.suffix.lower()
+    inputs: Inputs,
+    path: Path,
+    key: str | None = None,
+    kind: str | None = None,
+    square: bool = False,
+) -> Stored:
+    """A file's numbers. A `square` matrix in a text file may be given as a triangle."""
+    suffix = ".hdf5" if _is_hdf5(path) else path.suffix.lower()
     with located(path):
-        if key is not None and suffix not in (".npz", *_HDF5):
-            raise InputError("only .npz and HDF5 files have keys; remove the key.")
         if suffix in (".pkl", ".pickle", ".p"):
             raise InputError(
                 "pickles are never read, since they can run code; save the numbers with numpy.save."
             )
-        if suffix not in (".npy", ".npz", *_HDF5):
-            text = inputs.text(path, MAX_TABLE_BYTES)
-            return (
-                _jack(text, path)
-                if suffix == ".jack"
-                else as_matrix(read_numbers(text, path), path)
-            ), False
-        inputs.check(path, MAX_SAMPLE_BYTES)
+        inputs.check(
+            path, MAX_SAMPLE_BYTES if suffix in (".npy", ".npz", ".hdf5") else MAX_TABLE_BYTES
+        )
+        if key is not None and suffix not in (".npz", ".hdf5"):
+            raise InputError("only .npz and HDF5 files have keys; remove the key.")
+        if suffix == ".jack":
+            return Stored(_jack(inputs.text(path, MAX_TABLE_BYTES), path))
+        if suffix not in (".npy", ".npz", ".hdf5"):
+            rows = read_numbers(inputs.text(path, MAX_TABLE_BYTES), path)
+            return Stored(
+                as_square(rows, path) if square else as_matrix(without_counters(rows, path), path)
+            )
         try:
-            if suffix in _HDF5:
-                return _hdf5(path, key, kind)
+            if suffix == ".hdf5":
+                return read_hdf5(path, key, kind)
             if suffix == ".npz":
-                return _npz(path, key), False
+                return Stored(_npz(path, key))
             with path.open("rb") as stream:
-                return _npy(stream), False
+                return Stored(_npy(stream))
         except InputError:
             raise
-        except (
-            OSError,
-            ValueError,
-            EOFError,
-            KeyError,
-            RuntimeError,
-            zipfile.BadZipFile,
-            zlib.error,
-        ) as error:
+        except _DAMAGE as error:
             raise InputError(
                 f"it is not a whole {suffix} file ({error}); write or copy it again."
             ) from None
 
 
+class Loaded(NamedTuple):
+    """Samples, with the number of bins and the ensemble's name if their file states them."""
+
+    samples: Samples
+    bins: int | None
+    ensemble: str | None
+
+
+def _starts_with_central(values: np.ndarray, stored: str, central: str | None, kind: str) -> bool:
+    """Whether the first row is the central value. Unless the layout says so, it must fit."""
+    if stored == "yes" or (stored == "no" and central != "first") or len(values) < 3:
+        return stored == "yes" or central == "first"
+    first, rest = values[0], values[1:]
+    scatter = rest.std(axis=0, ddof=1)
+    of_mean = scatter / np.sqrt(len(rest))
+    if central == "first":
+        limit = 5 * {"raw": of_mean, "bootstrap": scatter, "jackknife": of_mean * len(rest)}[kind]
+    else:
+        limit = 0.1 * scatter + 3 * of_mean
+    agrees = not (np.abs(first - rest.mean(axis=0)) > limit + 1e-12 * np.abs(first)).any()
+    if agrees or central == "mean":
+        return agrees
+    found = f"its first value is {first[0]:.6g} and the mean of the others {rest[:, 0].mean():.6g}"
+    if central == "first":
+        raise InputError(f'{found}, so it is no central value; remove central = "first".')
+    raise InputError(
+        f'{found}, so it may be a central value or a sample. State central = "first" if it is the '
+        'value on the full set, or "mean" if it is not.'
+    )
+
+
 def samples_from(
     inputs: Inputs, path: Path, kind: str, key: str | None, central: str | None
-) -> Samples:
+) -> Loaded:
     """See `load_samples`."""
     kind = check_kind(kind)
     if central is not None and central not in CENTRAL:
         raise unknown("central", central, CENTRAL)
-    values, first = read_array(inputs, path, key, kind)
+    stored = read_array(inputs, path, key, kind)
+    values = stored.values.astype(float)
     values = values.reshape(-1, 1) if values.ndim == 1 or len(values) == 1 else values
-    with located(path):
-        if central == "first" or (first and central is None):
-            return Samples(values[1:], kind, values[:1])
-        return Samples(values[1:] if first else values, kind)
+    with located(path), collected(f"{path}: "), np.errstate(all="ignore"):
+        skipped = _starts_with_central(values, stored.central, central, kind)
+        own = values[:1] if skipped and central != "mean" else None
+        return Loaded(Samples(values[int(skipped) :], kind, own), stored.bins, stored.ensemble)
 
 
 def load_samples(
@@ -211,6 +175,6 @@ def load_samples(
         key: the array of an `.npz` file, or the data set of an HDF5 file: a path such as
             "isosinglet/PSQ0/A1g/ecm_0_ref" (PyCALQ), or an observable such as "E_cm_0 3" (sigmond).
         central: "first" if the first row holds the central values, "mean" to take the samples'
-            mean. By default "first" for PyCALQ's and sigmond's layouts, else "mean".
+            mean. By default "first" for PyCALQ's levels and sigmond's samplings, else "mean".
     """
-    return samples_from(Inputs(), Path(path), kind, key, central)
+    return samples_from(Inputs(), Path(path), kind, key, central).samples

@@ -1,23 +1,25 @@
 """Fit files."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from jaxqc3.errors import InputError, finite, unknown, whole
+from jaxqc3.errors import InputError, collected, unknown, warn, whole
+from jaxqc3.files.cuts import apply_cuts
 from jaxqc3.files.levels import read_levels
-from jaxqc3.files.rows import parse_particles
 from jaxqc3.files.settings import Settings, flattened, read_model, relative
 from jaxqc3.files.text import Inputs, located, measurement
-from jaxqc3.fitting.data import Data, Label
+from jaxqc3.fitting.conclusion import Origin
+from jaxqc3.fitting.data import Data
 from jaxqc3.fitting.descent import OPTIMIZERS, Method
 from jaxqc3.fitting.fit import Fit
-from jaxqc3.interactions.model import Model, mass_name
-from jaxqc3.interactions.window import valid_range
+from jaxqc3.fitting.overview import Check, Dropped, overview
+from jaxqc3.interactions.model import Model
 
 MAIN = "main"
 _OF_MODEL = ("model", "free", "per_ensemble", "fixed", "priors", "assign", "search")
-_OF_DATA = ("levels", "covariance", "samples", "cuts", "shrinkage", "svd_cut", "e_min")
+_OF_TABLE = ("covariance", "correlation", "samples", "bins")
+_OF_DATA = ("levels", *_OF_TABLE, "cuts", "shrinkage", "svd_cut", "e_min")
 _OF_RUN = ("optimizer", "max_steps", "resample", "variations")
 
 
@@ -27,45 +29,36 @@ class FitFile:
 
     fits: dict[str, Fit]
     resample: bool
+    dropped: tuple[Dropped, ...]
+    unused: tuple[str, ...]  # columns
 
 
-def _level_tables(settings: Settings, other_file: str | Path | None) -> list[Any]:
+def _level_tables(
+    settings: Settings, folder: Path, other: str | Path | None
+) -> list[tuple[Path, Any]]:
+    """Each [levels] table with its folder. `other` is another file, or another folder."""
     levels = settings.need("levels", object)
     tables = [
         {"file": x} if isinstance(x, str) else x
         for x in (levels if isinstance(levels, list) else [levels])
     ]
-    extra = {key: settings.content[key] for key in ("covariance", "samples") if key in settings}
-    if other_file is not None:
-        extra["file"] = str(Path(other_file).absolute())
+    extra = {key: settings.content[key] for key in _OF_TABLE if key in settings}
+    if other is not None and Path(other).is_dir():
+        folder = Path(other)
+    elif other is not None:
+        if any(isinstance(table, dict) and "pattern" in table for table in tables):
+            raise InputError(
+                f"{other} is no folder; give the one in which to look for the pattern."
+            )
+        extra["file"] = str(Path(other).absolute())
     if not tables or (extra and (len(tables) > 1 or not isinstance(tables[0], dict))):
         raise InputError(
             "levels must name a file, or be one or more tables. With several, each states its own "
             "file, covariance or samples."
         )
-    return [table | extra for table in tables] if extra else tables
-
-
-def _apply_cuts(data: Data, content: Any, model: Model) -> Data:
-    """Keep the levels that pass [cuts]. Indices were counted before, so they stay right."""
-    cuts = Settings(content, "[cuts]", ("elastic", "below", "above"))
-    limits: dict[str, dict[tuple[str, ...] | None, float]] = {"below": {}, "above": {}}
-    for key in limits.keys() & cuts.content.keys():
-        given = cuts.content[key]
-        for name, limit in given.items() if isinstance(given, dict) else [(None, given)]:
-            system = None if name is None else tuple(sorted(parse_particles(name, model)))
-            limits[key][system] = finite(f"{key} in [cuts]", limit)
-
-    def passes(label: Label, e_cm: float) -> bool:
-        system = tuple(sorted(label.particles))
-        below, above = (limits[key].get(system, limits[key].get(None)) for key in limits)
-        if cuts.get("elastic", bool, False):
-            masses = {mass_name(name): m for name, m in data.masses.get(label.ensemble, {}).items()}
-            if e_cm >= valid_range(model.with_particles(system).with_params(masses))[1]:
-                return False
-        return (below is None or e_cm < below) and (above is None or e_cm > above)
-
-    return data.select(passes) if content else data
+    if twice := [key for key in extra if key in _OF_TABLE and key in tables[0]]:
+        warn(f"{twice[0]} stands both in [levels] and above it; the one above is used.")
+    return [(folder, table | extra if extra else table) for table in tables]
 
 
 def _fit(own: Settings, model: Model, data: Data, main: Settings) -> Fit:
@@ -99,33 +92,41 @@ def _fit(own: Settings, model: Model, data: Data, main: Settings) -> Fit:
 
 def read_fit_file(path: str | Path, levels: str | Path | None = None) -> FitFile:
     """Everything in a fit file; `levels` takes the place of its levels file."""
-    path, inputs = Path(path), Inputs()
+    inputs = Inputs()
+    with collected() as messages:
+        file = _read(inputs, Path(path), levels)
+    for fit in file.fits.values():
+        fit._origin = Origin(inputs.hashes, tuple(messages))
+    return file
+
+
+def _read(inputs: Inputs, path: Path, other: str | Path | None) -> FitFile:
     content = inputs.toml(path)
     with located(path):
         settings = Settings(content, "the fit file", (*_OF_MODEL, *_OF_DATA, *_OF_RUN))
         if (optimizer := settings.get("optimizer", str, "lm")) not in OPTIMIZERS:
             raise unknown("optimizer", optimizer, OPTIMIZERS)
         model = read_model(inputs, relative(path.parent, settings.need("model", str)))
-        data = read_levels(inputs, path.parent, _level_tables(settings, levels), model)
-        data = _apply_cuts(data, settings.get("cuts", dict, {}), model)
+        levels = read_levels(inputs, _level_tables(settings, path.parent, other), model)
+        data, dropped = apply_cuts(levels, settings.get("cuts", dict, {}), model)
         fits = {MAIN: _fit(settings, model, data, settings)}
         for name, table in settings.get("variations", dict, {}).items():
-            own, other = Settings(table, f"[variations.{name}]", _OF_MODEL), model
+            own, own_model = Settings(table, f"[variations.{name}]", _OF_MODEL), model
             with located(own.where):
                 if name == MAIN:
                     raise InputError(f"{MAIN!r} is the name of the file's own fit; choose another.")
                 if "model" in own:
-                    other = read_model(inputs, relative(path.parent, own.get("model", str)))
-                if (other.particles[0], other.masses) != (model.particles[0], model.masses):
+                    own_model = read_model(inputs, relative(path.parent, own.get("model", str)))
+                if (own_model.particles[0], own_model.masses) != (model.particles[0], model.masses):
                     raise InputError(
                         "its model has other masses or another first particle, and so another "
                         "unit; keep them."
                     )
-                fits[name] = _fit(own, other, data, settings)
+                fits[name] = _fit(own, own_model, data, settings)
         max_steps = whole("max_steps", settings.get("max_steps", int, 500))
         for fit in fits.values():
-            fit._inputs, fit._method = inputs.hashes, Method(optimizer, max_steps)
-        return FitFile(fits, settings.get("resample", bool, False))
+            fit._method = Method(optimizer, max_steps)
+        return FitFile(fits, settings.get("resample", bool, False), dropped, levels.unused)
 
 
 def load_fit(path: str | Path, variation: str = MAIN, levels: str | Path | None = None) -> Fit:
@@ -134,9 +135,18 @@ def load_fit(path: str | Path, variation: str = MAIN, levels: str | Path | None 
     The file's `resample` is for the command line; here, call `Fit.resample` on the result.
 
     Args:
-        levels: a levels file to read in place of the one that the fit file names.
+        levels: a levels file to read in place of the one that the fit file names, or the folder
+            in which to look for all its tables, patterns and samples.
     """
     fits = read_fit_file(path, levels).fits
     if variation not in fits:
         raise unknown("variation", variation, fits)
     return fits[variation]
+
+
+def check(path: str | Path, levels: str | Path | None = None) -> Check:
+    """What a fit file holds and all that can be doubted of it, without fitting; see `load_fit`."""
+    with collected() as messages:
+        file = read_fit_file(path, levels)
+        found = overview(file.fits[MAIN]._problem, file.dropped, file.unused)
+    return replace(found, warnings=tuple(messages))

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxqc3.errors import InputError, expect
+from jaxqc3.files.latex import latex_text
 from jaxqc3.files.results import RESULT_FILE, error_columns, plain, to_json
 from jaxqc3.files.writing import csv_text, label_cells, plain_cell
 from jaxqc3.fitting.compare import Comparison
@@ -24,21 +25,6 @@ _OWN_FILES = (
     ),
     *(f"fit-{name}.{kind}" for name in ("levels", "qcot", "kdf") for kind in ("pdf", "png")),
 )
-_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "*": "{*}",
-}
-
-
-def latex_text(name: str) -> str:
-    """A name that LaTeX prints as it is."""
-    return "".join(_LATEX.get(character, character) for character in " ".join(name.split()))
 
 
 def _tabular(
@@ -163,8 +149,11 @@ def prepare_folder(folder: Path, overwrite: bool) -> None:
 
 def save_figure(figure: Any, path: Path) -> None:
     """Write a figure atomically, in the format that the name ends with."""
-    with atomic(path) as stream:
-        figure.savefig(stream, format=path.suffix[1:].lower(), dpi=150)
+    from jaxqc3.plot import text_stays_text
+
+    kind = path.suffix[1:].lower()
+    with atomic(path) as stream, text_stays_text():  # a user's backend might be pgf, which runs TeX
+        figure.savefig(stream, format=kind, dpi=150, backend="agg" if kind == "png" else kind)
 
 
 def save_result(

@@ -1,16 +1,14 @@
 """A fit's result as versioned JSON, which loads back whole."""
 
 import dataclasses
-import json
 import math
-import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxqc3.errors import InputError, finite, unknown, whole
-from jaxqc3.files.text import MAX_SAMPLE_BYTES, Inputs, check_nesting, check_version, located
+from jaxqc3.files.text import MAX_SAMPLE_BYTES, Inputs, check_version, located
 from jaxqc3.fitting.data import Label
 from jaxqc3.fitting.result import (
     Corrected,
@@ -179,11 +177,9 @@ def load_result(path: str | Path, variation: str | None = None) -> FitResult:
     Of several models it gives the first, or the one named `variation`.
     """
     path = Path(path) / RESULT_FILE if Path(path).is_dir() else Path(path)
-    text = Inputs().text(path, MAX_SAMPLE_BYTES)
+    content = Inputs().json(path, MAX_SAMPLE_BYTES)
     with located(path):
-        check_nesting(re.sub(r'"(?:[^"\\]|\\.)*+"', "", text))
         try:
-            content = json.loads(text)
             if not isinstance(content, dict) or content.get("format") != FORMAT:
                 raise InputError("it is not a result of jaxqc3; give the result.json of a fit.")
             check_version(content["format_version"], FORMAT_VERSION)
@@ -192,7 +188,7 @@ def load_result(path: str | Path, variation: str | None = None) -> FitResult:
             return from_json(content if variation is None else content["models"][variation])
         except InputError:
             raise
-        except (ValueError, KeyError, TypeError, AttributeError) as error:
+        except (ValueError, KeyError, TypeError, AttributeError, ArithmeticError) as error:
             raise InputError(
                 f"it is damaged ({type(error).__name__}: {error}); restore it, or run the fit "
                 "again."

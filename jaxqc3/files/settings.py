@@ -1,5 +1,6 @@
 """The tables of a TOML file, checked key by key; and model files."""
 
+import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -34,7 +35,10 @@ class Settings:
 
     def get(self, key: str, kind: type, default: Any = None) -> Any:
         """The value of `key`, which must be of type `kind`; `default` if it is absent."""
-        if key in self.content and not isinstance(self.content[key], kind):
+        if key in self.content and (
+            not isinstance(self.content[key], kind)
+            or (kind is int and type(self.content[key]) is bool)
+        ):
             raise InputError(
                 f"{key} in {self.where} is {self.content[key]!r}; give {_KINDS[kind]}."
             )
@@ -58,7 +62,7 @@ def flattened(table: Mapping[str, Any]) -> dict[str, Any]:
 
 def relative(folder: Path, name: str) -> Path:
     """A path from a fit file, which may be written with backslashes."""
-    return folder / Path(name.replace("\\", "/")).expanduser()
+    return folder / os.path.expanduser(name.replace("\\", "/").replace("\0", "?"))
 
 
 def read_model(inputs: Inputs, path: Path) -> Model:

@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import hashlib
+import json
 import math
 import re
 import tomllib
@@ -17,7 +18,7 @@ MAX_TABLE_BYTES = 20_000_000
 MAX_SAMPLE_BYTES = 500_000_000
 MAX_NESTING = 16
 FORMAT_VERSION = 1
-"""That of model, fit and levels files. A file that states none has version 1."""
+"""That of model and fit files. A file that states none has version 1."""
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -26,9 +27,24 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_DECIMAL = r"(?:\d+\.?\d*|\.\d+)"
+_DECIMAL = r"(?:\d+(?:\.\d*)?|\.\d+)"
 _NUMBER = re.compile(rf"[+-]?{_DECIMAL}(?:e[+-]?\d+)?", re.ASCII)
 _BRACKETS = re.compile(rf"([+-]?{_DECIMAL})((?:\({_DECIMAL}\))+)(e[+-]?\d+)?", re.ASCII)
+
+
+_SIDE = rf"([+-])\s*({_DECIMAL})"
+_TWO_SIDED = re.compile(
+    rf"([+-]?{_DECIMAL})\s*([(^_{{ ]*){_SIDE}[)(^_{{}},/ ]*{_SIDE}[)}} ]*", re.ASCII
+)
+# Comments and the four kinds of string; one that is not closed runs to the end.
+_TOML_TEXT = re.compile(
+    r"#.*|"
+    r'"""(?:[^"\\]|\\[\s\S]|"(?!""))*+(?:"{3,5})?|'
+    r"'''(?:[^']|'(?!''))*+(?:'{3,5})?|"
+    r'"(?:[^"\\\n]|\\.)*+"?|'
+    r"'[^'\n]*+'?"
+)
+_SIGMOND_BINARY = re.compile(rb"[BL]Sigmond--(\w+)")
 
 
 @contextlib.contextmanager
@@ -50,8 +66,6 @@ class Inputs:
 
     def check(self, path: Path, limit: float) -> None:
         """Refuse a file that is absent or too large; else note its hash."""
-        if str(path) in self.hashes:
-            return
         try:
             if not path.is_file():
                 cause = "is not a plain file" if path.exists() else "does not exist"
@@ -59,13 +73,21 @@ class Inputs:
                     f"{path}: it {cause}; check the path. Paths in a fit file are relative to "
                     "that file."
                 )
+            with path.open("rb") as stream:
+                if _SIGMOND_BINARY.match(stream.read(64)):
+                    raise InputError(
+                        f"{path}: it is in sigmond's binary format (fstr). Convert it to HDF5 with "
+                        "sigmond: a ReadFromFile task, then a WriteToFile task with "
+                        "<FileFormat>hdf5</FileFormat>."
+                    )
             if (size := path.stat().st_size) > limit:
                 raise InputError(
                     f"{path}: it has {size / 1e6:.3g} MB, and the limit for this kind of file is "
                     f"{limit / 1e6:g} MB; check that it is the right file, or split it."
                 )
-            with path.open("rb") as stream:
-                self.hashes[str(path)] = hashlib.file_digest(stream, "sha256").hexdigest()
+            if str(path) not in self.hashes:
+                with path.open("rb") as stream:
+                    self.hashes[str(path)] = hashlib.file_digest(stream, "sha256").hexdigest()
         except (OSError, ValueError) as error:
             if isinstance(error, InputError):
                 raise
@@ -78,13 +100,14 @@ class Inputs:
         self.check(path, limit)
         with located(path):
             text = _decode(path.read_bytes(), encoding, path)
-        return re.sub(r"\r*\n|\r", "\n", text).replace("\ufeff", "").rstrip("\x1a")
+        text = re.sub(r"\r{0,2}\n|\r", "\n", text) if "\r" in text else text
+        return text.replace("\ufeff", "").rstrip("\x1a")
 
     def toml(self, path: Path) -> dict[str, Any]:
         """The content of a model or fit file, less its `format_version`."""
         text = self.text(path, MAX_SETTINGS_BYTES)
         with located(path):
-            check_nesting(re.sub(r"#.*", "", re.sub(r'"[^"\n]*"|\'[^\'\n]*\'', "x", text)))
+            check_nesting(_TOML_TEXT.sub("x", text))
             try:
                 content = tomllib.loads(text.replace("\xa0", " "))
             except ValueError as error:
@@ -95,10 +118,23 @@ class Inputs:
             check_version(content.pop("format_version", 1), FORMAT_VERSION)
         return content
 
+    def json(self, path: Path, limit: float) -> Any:
+        """The content of a JSON file."""
+        text = self.text(path, limit)
+        with located(path):
+            try:
+                return json.loads(text)
+            except RecursionError:
+                raise InputError("it nests too deep; check that it is the right file.") from None
+            except ValueError as error:
+                raise InputError(
+                    f"it is damaged, or is not JSON ({error}); restore it, or write it again."
+                ) from None
+
 
 def check_version(stated: object, newest: int) -> None:
     """Refuse a format that this release does not know."""
-    if isinstance(stated, bool) or stated not in range(1, newest + 1):
+    if type(stated) is not int or stated not in range(1, newest + 1):
         raise InputError(
             f"its format version is {stated!r}, and this release reads up to {newest}; upgrade "
             "jaxqc3."
@@ -109,7 +145,7 @@ def check_nesting(text: str) -> None:
     """Refuse deep brackets or long dotted keys in text whose strings are taken out."""
     depth = deepest = 0
     for bracket in re.findall(r"[][{}]", text):
-        depth += 1 if bracket in "[{" else -1
+        depth = depth + 1 if bracket in "[{" else max(depth - 1, 0)
         deepest = max(deepest, depth)
     if deepest > MAX_NESTING or re.search(rf"(?:\.[\w \t-]+){{{MAX_NESTING}}}", text):
         raise InputError(
@@ -124,7 +160,7 @@ def _decode(content: bytes, encoding: str | None, path: Path) -> str:
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     try:
         text = content.decode(encoding or "utf-8")
-    except LookupError:
+    except (LookupError, TypeError):
         raise InputError(
             f'the encoding {encoding!r} is unknown; give one such as "cp1252".'
         ) from None
@@ -141,6 +177,8 @@ def _decode(content: bytes, encoding: str | None, path: Path) -> str:
                 f"{path}, line {line}: the file is not UTF-8 and was read as Windows-1252. If a "
                 "name looks wrong, save it as UTF-8 or state its encoding."
             )
+    except ValueError:
+        raise InputError(f"it is not valid {encoding}; save the file as UTF-8.") from None
     if "\0" in text or content.startswith(b"PK\x03\x04"):
         raise InputError("it is not a text file; from a spreadsheet, export the table as CSV.")
     return text
@@ -150,6 +188,21 @@ def _tidy(text: str) -> str:
     text = text.strip().lower().replace("−", "-").replace("–", "-")
     return re.sub(
         r"(?<=[\d.])d(?=[+-]?\d)", "e", text.replace(",", ".") if "." not in text else text
+    )
+
+
+def two_sided(text: str) -> tuple[float, float, float] | None:
+    """A value with its upper and lower errors: 3.49(+4-5), 3.49^{+4}_{-5} or 3.49 +0.04 -0.05.
+
+    In brackets or braces, errors without a decimal point count in the value's last digit.
+    """
+    match = _TWO_SIDED.fullmatch(_tidy(text)) if len(text) < 200 else None
+    if not match or match[3] == match[5]:
+        return None
+    last_digit = 10.0 ** -len(match[1].partition(".")[2]) if match[2].strip() else 1.0
+    first, second = (number(x) * (1 if "." in x else last_digit) for x in (match[4], match[6]))
+    return (
+        (number(match[1]), first, second) if match[3] == "+" else (number(match[1]), second, first)
     )
 
 
@@ -166,11 +219,12 @@ def measurement(text: str) -> tuple[float, float | None]:
 
     Several errors in brackets are added in quadrature.
     """
-    parts = re.split(r"±|\+/-|\+-", text)
+    parts = re.split(r"±|\+/-|\+-|\\pm", text)
     if len(parts) == 2:
         return number(parts[0]), number(parts[1])
-    if not (match := _BRACKETS.fullmatch(re.sub(r"\s+(?=\()", "", _tidy(text)))):
+    if not (match := _BRACKETS.fullmatch("(".join(map(str.rstrip, _tidy(text).split("("))))):
         return number(text), None
     last_digit = 10.0 ** -len(match[1].partition(".")[2])
     errors = [float(e) * (1 if "." in e else last_digit) for e in re.findall(_DECIMAL, match[2])]
-    return number(match[1] + (match[3] or "")), math.hypot(*errors) * number("1" + (match[3] or ""))
+    error = math.hypot(*errors) * number("1" + (match[3] or ""))
+    return number(match[1] + (match[3] or "")), number(repr(error))

@@ -2,24 +2,62 @@
 
 import hashlib
 import pickle
+import time
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from jaxqc3.errors import InputError, SolveError
+from jaxqc3 import __version__
+from jaxqc3.errors import InputError, SolveError, ValidityWarning
 
 _CONNECT_SECONDS = 15
+_PATIENCE_SECONDS = 5
 _kept: dict[str, Any] = {}
 
 
-def _on_worker(function: Callable[[Any, Any], Any], shared: bytes, task: Any) -> Any:
-    """A worker keeps the last shared object, so that it builds tables and compiles only once.
+def on_worker(shared: bytes, task: bytes) -> bytes:
+    """Run a task. A worker keeps the last shared object, so that it builds its tables only once.
 
     The bytes come from `run_tasks` through Dask, which sends every task that way.
     """
+    import cloudpickle
+
     if (key := hashlib.sha256(shared).hexdigest()) not in _kept:
         _kept.clear()
         _kept[key] = pickle.loads(shared)
-    return function(_kept[key], task)
+    function, argument = _kept[key]
+    try:
+        return cloudpickle.dumps(function(argument, pickle.loads(task)))
+    except (InputError, SolveError) as error:  # the scheduler might not know these classes
+        return cloudpickle.dumps(error)
+
+
+def _portable_entry() -> Callable[[str, bytes, bytes], bytes | str]:
+    """A function that is sent whole and names nothing of jaxqc3, so that a scheduler needs none.
+
+    It gives the pickled outcome, or what the worker lacks.
+    """
+
+    def entry(version: str, shared: bytes, task: bytes) -> bytes | str:
+        try:
+            package = __import__("jaxqc3")
+            if package.__version__ != version:
+                return f"has jaxqc3 {package.__version__}, not {version}"
+            return __import__("jaxqc3.fitting.cluster").fitting.cluster.on_worker(shared, task)
+        except ImportError as error:
+            return f"cannot run jaxqc3 ({error})"
+
+    return entry
+
+
+def _wait_for_a_worker(client: Any, scheduler: str) -> None:
+    """Say so if there is none, since the run will wait until one joins."""
+    deadline = time.monotonic() + _PATIENCE_SECONDS
+    while not client.nthreads():
+        if time.monotonic() > deadline:
+            message = f"the scheduler at {scheduler} has no worker yet; waiting for `dask worker`."
+            return warnings.warn(message, ValidityWarning, stacklevel=2)  # now, not with the result
+        time.sleep(0.2)
 
 
 def run_tasks(
@@ -45,16 +83,25 @@ def run_tasks(
             "and give the address that it prints."
         ) from None
     with client:
-        payload = cloudpickle.dumps(shared)
+        _wait_for_a_worker(client, scheduler)
+        entry, payload = _portable_entry(), cloudpickle.dumps((function, shared))
         keys = {
-            client.submit(_on_worker, function, payload, task, pure=False): key
+            client.submit(entry, __version__, payload, cloudpickle.dumps(task), pure=False): key
             for key, task in tasks.items()
         }
         for future in distributed.as_completed(keys, loop=client.loop):
             try:
-                yield keys[future], future.result()
+                outcome = future.result()
             except (distributed.KilledWorker, distributed.CancelledError) as error:
                 raise SolveError(
                     f"the cluster lost a task for good ({error}). Check the workers' memory and "
                     "logs, and run again."
                 ) from None
+            if isinstance(outcome, str):
+                raise InputError(
+                    f"a Dask worker {outcome}; install the same jaxqc3 for every worker, and start "
+                    "them again."
+                )
+            if isinstance(outcome := pickle.loads(outcome), Exception):
+                raise outcome
+            yield keys[future], outcome

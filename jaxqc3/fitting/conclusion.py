@@ -4,6 +4,7 @@ import dataclasses
 import importlib.metadata
 import platform
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,13 @@ from jaxqc3.fitting.problem import Problem
 from jaxqc3.fitting.result import Corrected, FitResult, FittedLevel, OtherMinimum, SkippedLevel
 from jaxqc3.fitting.sectors import FURTHEST
 from jaxqc3.levels.free import lowest_free
+
+
+class Origin(NamedTuple):
+    """The files that a fit was read from: their hashes, and the warnings that they raised."""
+
+    hashes: Mapping[str, str]
+    warnings: tuple[str, ...]
 
 
 def _versions() -> dict[str, str]:
@@ -68,9 +76,7 @@ def _flaw(end: End) -> str | None:
     return "a level crossed e_min" if end.crossed.any() else None
 
 
-def conclude(
-    problem: Problem, minima: Minima, optimizer: str, inputs: Mapping[str, str]
-) -> FitResult:
+def conclude(problem: Problem, minima: Minima, optimizer: str, origin: Origin) -> FitResult:
     """The result at the best minimum, with every warning that it calls for."""
     end, names = minima.best, problem.names
     parts = decomposed(problem, end.z, end.jacobian)
@@ -95,7 +101,7 @@ def conclude(
         steps=end.steps,
         model=problem.model.with_params({k: x for k, x in values.items() if "@" not in k}),
         masses={ensemble: dict(own) for ensemble, own in problem.data.masses.items()},
-        provenance={"inputs": dict(inputs), "versions": _versions()},
+        provenance={"inputs": dict(origin.hashes), "versions": _versions()},
         corrected=corrected,
         skipped=tuple(_skipped(end)),
         next_match=minima.next_match.chi2 - end.chi2 if minima.next_match else None,
@@ -106,4 +112,4 @@ def conclude(
     )
     with collected() as messages:
         diagnose.warn_of(problem, end, result, noise)
-    return dataclasses.replace(result, warnings=tuple(messages))
+    return dataclasses.replace(result, warnings=(*origin.warnings, *messages))

@@ -8,8 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqc3.errors import InputError, expect, finite, listed, positive, unknown
-from jaxqc3.fitting.samples import Samples
+from jaxqc3.errors import (
+    InputError,
+    collected,
+    expect,
+    finite,
+    listed,
+    positive,
+    some,
+    unknown,
+    warn,
+)
+from jaxqc3.fitting.samples import Samples, as_numbers
 from jaxqc3.symmetry.groups import Frame, as_frame, irrep_name
 
 MAX_INDEX = 10_000
@@ -81,7 +91,7 @@ class Scale(NamedTuple):
 
 def checked_covariance(covariance: Any, size: int) -> np.ndarray:
     """`covariance` as a finite symmetric matrix with a positive diagonal."""
-    matrix = np.array(covariance, dtype=float)
+    matrix = as_numbers("the covariance", covariance)
     if matrix.shape != (size, size):
         raise InputError(
             f"the covariance has shape {matrix.shape}; give {size} rows of {size}, in the order "
@@ -140,6 +150,22 @@ def _bins(given: Any, labels: Sequence[Label]) -> np.ndarray:
     return bins
 
 
+def _check_apart(parts: Sequence["Data"]) -> None:
+    """Refuse data sets that share an ensemble's name but not its masses, or give it scales."""
+    seen: dict[str, tuple[dict[str, float], bool]] = {}
+    for part in parts:
+        for name in dict.fromkeys(label.ensemble for label in part.labels):
+            own = (part.masses.get(name, {}), any(x.ensemble == name for x in part.scales))
+            if name in seen and (own != seen[name] or own[1]):
+                who = f"the ensemble {name!r}" if name else "an ensemble without a name"
+                raise InputError(
+                    f"two data sets have {who}, with other masses or with errors of mL or a mass. "
+                    "If they are different ensembles, give them different names; if they are one, "
+                    "read them together, so that they stay correlated."
+                )
+            seen[name] = own
+
+
 class Data:
     """Levels to fit, in the model's unit. Give exactly one of `errors`, `covariance`, `samples`.
 
@@ -190,6 +216,32 @@ class Data:
             covariance = np.diag(self._numbers("the error", errors, size) ** 2)
         self.covariance = checked_covariance(covariance, size)
         self.labels, self.bins = _counted(self.labels, self.e_cm), _bins(bins, self.labels)
+        self._check_plausible(errors is None)
+
+    def _check_plausible(self, has_matrix: bool) -> None:
+        """Refuse or warn of arguments that contradict each other."""
+        if has_matrix and np.allclose(np.diag(self.covariance), 1, 0, 1e-3):
+            raise InputError(
+                "the covariance has 1 on its diagonal, so it is a correlation matrix; multiply it "
+                "by np.outer(errors, errors)."
+            )
+        owners = [scale[:2] for scale in self.scales]
+        if twice := [owner for owner in owners if owners.count(owner) > 1]:
+            raise InputError(
+                f"the scale {twice[0][1]} of {twice[0][0]!r} is given twice; keep one."
+            )
+        named = {*self.masses, *(scale.ensemble for scale in self.scales)}
+        if idle := sorted(named - {label.ensemble for label in self.labels}):
+            warn(f"no level is on the ensemble {idle[0]!r}, so its masses or scales are not used.")
+        if self.samples is not None:
+            means = self.samples.values.mean(axis=0)[: len(self)]
+            if far := np.flatnonzero(np.abs(self.e_cm - means) > 5 * self.errors).tolist():
+                listed = [
+                    f"{self.labels[i]} is {self.e_cm[i]:.6g}, not {means[i]:.6g}" for i in far
+                ]
+                warn(
+                    f"e_cm is far from the mean of its samples: {some(listed)}. Check their order."
+                )
 
     def _numbers(self, name: str, values: Any, size: int) -> np.ndarray:
         if np.shape(values) != (size,):
@@ -243,21 +295,26 @@ class Data:
         spread: dict[str, Any] = {"covariance": self.covariance[np.ix_(columns, columns)]}
         if self.samples is not None and columns:
             spread = {"samples": self.samples.columns(columns)}
-        rows = columns[: len(labels)]
-        return Data(
-            labels,
-            self.e_cm[rows],
-            scales=scales,
-            masses=self.masses,
-            bins=self.bins[rows],
-            **spread,
-        )
+        rows, kept = columns[: len(labels)], {label.ensemble for label in labels}
+        masses = {name: known for name, known in self.masses.items() if name in kept}
+        with collected(None):  # all has been said of these numbers
+            return Data(
+                labels,
+                self.e_cm[rows],
+                scales=scales,
+                masses=masses,
+                bins=self.bins[rows],
+                **spread,
+            )
 
     @classmethod
     def combine(cls, parts: Sequence["Data"]) -> "Data":
         """Independent data sets, such as ensembles, as one. Samples are kept if all have them."""
+        if not (parts := listed("each part", parts, Data)):
+            raise InputError("there are no data to combine; give a list of Data.")
         if len(parts) == 1:
             return parts[0]
+        _check_apart(parts)
         ends = np.cumsum([0, *(len(part.covariance) for part in parts)])
         own = [
             np.split(np.arange(a, b), [len(p)])

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxqc3.errors import warn
+from jaxqc3.errors import some, warn
 from jaxqc3.fitting import linear
 from jaxqc3.fitting.descent import End
 from jaxqc3.fitting.footing import counted
@@ -14,6 +14,7 @@ from jaxqc3.fitting.matching import any_order, best_matches
 from jaxqc3.fitting.noise import FEW, Allowance
 from jaxqc3.fitting.problem import Problem
 from jaxqc3.fitting.result import FitResult, with_error
+from jaxqc3.fitting.sectors import FitSector
 from jaxqc3.interactions.window import threshold, valid_range, warn_if_invalid
 from jaxqc3.levels.spectrum import warn_if_truncated
 from jaxqc3.symmetry.harmonics import WAVES
@@ -25,12 +26,6 @@ _BEAM = 32
 _REMEDY = 'set assign = "best" and give no index, or give indices that skip it'
 
 
-def some(items: Sequence[object], most: int = 3) -> str:
-    """The first few of a list, and how many more there are."""
-    more = f"; and {len(items) - most} more" if len(items) > most else ""
-    return "; ".join(map(str, items[:most])) + more
-
-
 def warn_of(problem: Problem, end: End, result: FitResult, noise: Allowance | None) -> None:
     """Issue every warning that the minimum calls for."""
     for messages in (
@@ -39,11 +34,18 @@ def warn_of(problem: Problem, end: End, result: FitResult, noise: Allowance | No
         _misfit(problem, end, result),
         _solutions(end, result),
         _parameters(problem, result),
-        _covariance(end, result, noise),
+        of_condition(end.footing.weights.condition),
+        _few_samples(result, noise),
     ):
         for message in messages:
             warn(message)
-    _warn_of_range(problem, end)
+    # A level is inelastic only if noise cannot have put it there.
+    data, sectors = problem.data, end.footing.sectors
+    surely = np.maximum(np.minimum(data.e_cm, end.footing.estimates), data.e_cm - 3 * data.errors)
+    warn_of_range(sectors, surely)
+    for sector in sectors:
+        if len(sector.kinematics.fixed.extra_at):
+            warn_if_truncated(sector.model)
 
 
 def _failure(problem: Problem, end: End, result: FitResult) -> Iterator[str]:
@@ -179,12 +181,16 @@ def _parameters(problem: Problem, result: FitResult) -> Iterator[str]:
         )
 
 
-def _covariance(end: End, result: FitResult, noise: Allowance | None) -> Iterator[str]:
-    if (condition := end.footing.weights.condition) > linear.ILL_CONDITIONED:
+def of_condition(condition: float) -> Iterator[str]:
+    """The warning, if any, for a correlation matrix with this condition number."""
+    if condition > linear.ILL_CONDITIONED:
         yield (
             f"the data's correlation matrix has condition number {condition:.2g}, so χ² leans on "
             "its least certain directions. Consider shrinkage or svd_cut."
         )
+
+
+def _few_samples(result: FitResult, noise: Allowance | None) -> Iterator[str]:
     if noise and result.corrected and noise.factor > FEW:
         corrected, plain = result.corrected.errors, result.errors
         ratio = max((corrected[name] / x for name, x in plain.items() if x < np.inf), default=1.0)
@@ -197,16 +203,13 @@ def _covariance(end: End, result: FitResult, noise: Allowance | None) -> Iterato
         )
 
 
-def _warn_of_range(problem: Problem, end: End) -> None:
-    """One warning for each system. A level is inelastic only if noise cannot have put it there."""
-    data, systems = problem.data, defaultdict(list)
-    energies = np.maximum(np.minimum(data.e_cm, end.footing.estimates), data.e_cm - 3 * data.errors)
-    for sector in end.footing.sectors:
+def warn_of_range(all_sectors: Sequence[FitSector], energies: np.ndarray) -> None:
+    """Warn, once for each system, of `energies` and boxes for which the condition does not hold."""
+    systems = defaultdict(list)
+    for sector in all_sectors:
         systems[sector.label.sector[1]].append(sector)
     for sectors in systems.values():
         worst = max(sectors, key=lambda s: energies[s.rows].max() - valid_range(s.model)[1])
         lowest = min(energies[s.rows].min() - threshold(s.model) for s in sectors)
         L = min(sector.label.L for sector in sectors)
         warn_if_invalid(worst.model, L, threshold(worst.model) + lowest, energies[worst.rows].max())
-        if any(len(sector.kinematics.fixed.extra_at) for sector in sectors):
-            warn_if_truncated(worst.model)

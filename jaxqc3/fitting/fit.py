@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxqc3.arrays import Array, is_traced, require_float64
 from jaxqc3.errors import InputError, SolveError, collected, expect, finite, unknown, whole
-from jaxqc3.fitting.conclusion import conclude
+from jaxqc3.fitting.conclusion import Origin, conclude
 from jaxqc3.fitting.data import Data
 from jaxqc3.fitting.descent import OPTIMIZERS, Method
 from jaxqc3.fitting.footing import Footing, first_footing, survey
@@ -61,8 +61,8 @@ class Fit:
         self._problem = pose(
             model, data, free, per_ensemble, priors or {}, regulators, e_min, assign, search
         )
-        # What a fit file adds: the method that `run` takes by default, and its files' hashes.
-        self._method, self._inputs = Method(), dict[str, str]()
+        # What a fit file adds: the method that `run` takes by default, and how it was read.
+        self._method, self._origin = Method(), Origin({}, ())
         self._kept: dict[str, Any] = {}  # costly functions of the problem alone
 
     def __getstate__(self) -> dict[str, Any]:
@@ -187,7 +187,7 @@ class Fit:
             raise unknown("optimizer", optimizer, OPTIMIZERS)
         minima = self._minima(Method(optimizer, whole("max_steps", max_steps), progress))
         name = optimizer if isinstance(optimizer, str) else "optax"
-        return conclude(self._problem, minima, name, self._inputs)
+        return conclude(self._problem, minima, name, self._origin)
 
     def resample(
         self,

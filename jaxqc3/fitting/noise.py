@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxqc3.fitting import linear
+from jaxqc3.fitting.data import Data
 from jaxqc3.fitting.descent import End
 from jaxqc3.fitting.problem import Problem
 
@@ -16,7 +17,7 @@ FEW = 1.1
 """Samples are few if the plain errors are expected to be too small by this factor."""
 
 
-class _Block(NamedTuple):
+class Block(NamedTuple):
     """Levels that are correlated with no others."""
 
     rows: np.ndarray
@@ -48,16 +49,28 @@ class Allowance(NamedTuple):
     samples: float
 
 
+def blocks_of(data: Data, covariance: np.ndarray, shares: np.ndarray) -> list[Block]:
+    """The levels in blocks that were estimated apart, given each level's share of the parameters.
+
+    Without samples, the levels of an ensemble belong together as far as they are correlated.
+    """
+    count, freedom = len(data), data.freedom
+    if data.samples is not None:
+        member = data.samples.owners()[:count]
+    else:
+        names = np.array([label.ensemble for label in data.labels])
+        linked, member = (covariance != 0) & (names[:, None] == names), np.arange(count)
+        while (member != (joined := np.where(linked, member, count).min(axis=1))).any():
+            member = joined
+    groups = [np.flatnonzero(member == i) for i in np.unique(member)]
+    return [Block(rows, freedom[rows].min(), len(rows) - shares[rows].sum()) for rows in groups]
+
+
 def allow_for_noise(problem: Problem, end: End, parts: linear.Decomposition) -> Allowance | None:
     """None if the number of samples is not known, or is large while the weights are regulated."""
-    freedom = problem.data.freedom
-    if np.isinf(freedom).all():
+    if np.isinf(problem.data.freedom).all():
         return None
-    from scipy.sparse.csgraph import connected_components
-
-    count, member = connected_components(end.footing.weights.covariance != 0, directed=False)
-    groups = [np.flatnonzero(member == i) for i in range(count)]
-    blocks = [_Block(g, freedom[g].min(), len(g) - (parts.u[g] ** 2).sum()) for g in groups]
+    blocks = blocks_of(problem.data, end.footing.weights.covariance, (parts.u**2).sum(axis=1))
     worst = max(blocks, key=lambda block: block.expected)
     factor = float(np.sqrt(worst.expected))
     if not any(problem.regulators):
@@ -73,7 +86,7 @@ def allow_for_noise(problem: Problem, end: End, parts: linear.Decomposition) -> 
 
 
 def _by_hotelling(
-    blocks: list[_Block], residuals: np.ndarray, basis: np.ndarray
+    blocks: list[Block], residuals: np.ndarray, basis: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """χ² (ν − d + 1)/(νd) follows F(d, ν − d + 1), and variances grow by (ν + χ²)/(ν − d − 2).
 
@@ -97,7 +110,7 @@ def _by_hotelling(
 
 
 def _by_leaving_out(
-    problem: Problem, end: End, blocks: list[_Block], basis: np.ndarray
+    problem: Problem, end: End, blocks: list[Block], basis: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """The same under shrinkage or an SVD cut, for which there is no formula.
 

@@ -191,6 +191,12 @@ def _checked_data(data: Data, model: Model, assign: str) -> Data:
     for scale in data.scales:
         if scale.name not in known:
             raise unknown("scale", scale.name, known)
+        for species, mass in (model.masses | data.masses.get(scale.ensemble, {})).items():
+            if scale.name == mass_name(species) and not np.isclose(scale.value, mass, rtol=1e-4):
+                raise InputError(
+                    f"the scale {scale.name} is {scale.value:g} and that ensemble's mass is "
+                    f"{mass:g}; give the same value in the data's masses."
+                )
     counted = {label.sector for label in data.labels if label.counted}
     mixed = [label for label in data.labels if not label.counted and label.sector in counted]
     if mixed and assign == "order":

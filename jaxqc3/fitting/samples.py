@@ -6,9 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxqc3.errors import InputError
+from jaxqc3.errors import InputError, some, warn
 
 KINDS = ("bootstrap", "jackknife", "raw")
+
+
+def as_numbers(name: str, values: Any) -> np.ndarray:
+    """A new array of floats."""
+    try:
+        return np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} is not an array of numbers; give one.") from None
 
 
 def check_kind(kind: object) -> str:
@@ -23,6 +31,26 @@ def check_kind(kind: object) -> str:
     return kind.lower()
 
 
+def _warn_of_outliers(values: np.ndarray) -> None:
+    """Warn of a sample that lies far outside its fellows, and so makes much of the variance."""
+    if len(values) < 8:
+        return
+    found = []
+    for column, own in enumerate(values.T):
+        distances = np.abs(own - np.median(own))
+        usual, row = 1.48 * np.median(distances), distances.argmax()
+        if distances[row] > 15 * usual > 0 and distances[row] ** 2 > 0.2 * (distances**2).sum():
+            found.append(
+                f"sample {row + 1} of column {column + 1} is {own[row]:.6g}, where the others are "
+                f"about {np.median(own):.6g} ± {usual:.2g}"
+            )
+    if found:
+        warn(
+            f"{some(found)}. That sample makes much of the error; if it is a header, a count or a "
+            "failed fit, remove it."
+        )
+
+
 class Samples:
     """Samples (samples, columns) of several quantities.
 
@@ -33,9 +61,9 @@ class Samples:
     """
 
     def __init__(self, values: Any, kind: str, central: Any = None) -> None:
-        kind, values = check_kind(kind), np.array(values, dtype=float)
+        kind, values = check_kind(kind), as_numbers("the samples", values)
         values = values[:, None] if values.ndim == 1 else values
-        if values.ndim != 2 or len(values) < 2:
+        if values.ndim != 2 or len(values) < 2 or not values.size:
             raise InputError(
                 f"the samples have shape {values.shape}; give at least two rows, one per sample."
             )
@@ -50,6 +78,7 @@ class Samples:
             raise InputError(
                 f"give {len(mean)} finite central values, one for each column of the samples."
             )
+        _warn_of_outliers(values)
         if kind == "raw":
             values, kind = mean + (mean - values) / (len(values) - 1), "jackknife"
         self.values, self.kind = values, kind
@@ -83,21 +112,38 @@ class Samples:
             total += self.weights[mine][0] * (mine.sum() - 1) / (len(good) - 1) * spread.T @ spread
         return total
 
+    def owners(self) -> np.ndarray:
+        """For each column, the largest of the independent sets that vary it.
+
+        The others are the plain errors of masses, each a set of two, which move the levels too.
+        """
+        groups = np.unique(self.group)
+        sizes = [
+            (np.ptp(self.values[self.group == g], axis=0) > 0) * (self.group == g).sum()
+            for g in groups
+        ]
+        return groups[np.argmax(sizes, axis=0)]
+
+    def _set(self, group: int) -> tuple[int, str]:
+        count = int((self.group == group).sum())
+        is_bootstrap = self.weights[self.group == group][0] == 1 / (count - 1)
+        return count, "bootstrap" if is_bootstrap else "jackknife"
+
+    def own_set(self, column: int) -> tuple[int, str]:
+        """The number and the kind of a column's samples."""
+        return self._set(self.owners()[column])
+
     def freedom(self, bins: np.ndarray) -> np.ndarray:
         """The degrees of freedom of each column's variance, given any known number of `bins`.
 
         A jackknife has a sample for each bin. A bootstrap adds its own noise to that of the bins.
         """
-        freedom, most = bins - 1, np.zeros(len(bins))
-        for group in np.unique(self.group):
-            mine = self.group == group
-            count = mine.sum()
-            own = np.minimum(bins, count) - 1
-            if self.weights[mine][0] == 1 / (count - 1):
-                own = 1 / (1 / (bins - 1) + 1 / (count - 1))
-            # A plain error of a mass is a set of two samples, which moves the levels too.
-            larger = (np.ptp(self.values[mine], axis=0) > 0) & (count > most)
-            freedom, most = np.where(larger, own, freedom), np.where(larger, count, most)
+        owners, freedom = self.owners(), np.zeros(len(bins))
+        for group in np.unique(owners):
+            (count, kind), own = self._set(group), owners == group
+            freedom[own] = np.minimum(bins[own], count) - 1
+            if kind == "bootstrap":
+                freedom[own] = 1 / (1 / (bins[own] - 1) + 1 / (count - 1))
         return freedom
 
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Samples":

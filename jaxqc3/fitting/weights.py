@@ -2,16 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxqc3.arrays import STEP
 from jaxqc3.fitting import linear
+from jaxqc3.fitting.data import Data
 from jaxqc3.fitting.problem import Problem
 from jaxqc3.fitting.sectors import FURTHEST, FitSector, by_frame, sources
 from jaxqc3.interactions.model import mass_name
 from jaxqc3.interactions.window import threshold
-from jaxqc3.levels.free import free_levels
+from jaxqc3.levels.free import FreeLevel, free_levels
 from jaxqc3.levels.response import responses
 from jaxqc3.symmetry.states import Box, free_energy
 
@@ -85,6 +87,24 @@ def level_motion(
     return motion
 
 
+class Nearest(NamedTuple):
+    """A free level, and the index of its first copy."""
+
+    level: FreeLevel
+    first: int
+
+
+def nearest_free(data: Data, sector: FitSector) -> list[Nearest | None]:
+    """The free level nearest to each of the sector's rows; None if its irrep has none about."""
+    label, start = sector.label, threshold(sector.model)
+    limits = (start * (1 - 1e-9), max(sector.e_max, start) + FURTHEST / 4)
+    if not (free := free_levels(sector.model, label.L, label.frame, label.irrep, *limits)):
+        return [None] * len(sector.rows)
+    indices = np.cumsum([0, *(level.copies for level in free)]).tolist()
+    nearest = np.abs(data.e_cm[sector.rows, None] - [x.e_cm for x in free]).argmin(axis=1)
+    return [Nearest(free[i], indices[i]) for i in nearest]
+
+
 def free_motion(problem: Problem) -> np.ndarray:
     """G of the free level nearest to each row. It needs no θ, and is most of the true G."""
     data = problem.data
@@ -92,12 +112,9 @@ def free_motion(problem: Problem) -> np.ndarray:
     for sector in problem.sectors:
         if not (scales := _own_scales(problem, sector)):
             continue
-        label, model = sector.label, sector.model
-        limits = (threshold(model) * (1 - 1e-9), max(sector.e_max, threshold(model)) + FURTHEST / 4)
-        if not (free := free_levels(model, label.L, label.frame, label.irrep, *limits)):
+        if not (states := [x.level.momenta[0] for x in nearest_free(data, sector) if x]):
             continue
-        nearest = np.abs(data.e_cm[sector.rows, None] - [x.e_cm for x in free]).argmin(axis=1)
-        n2 = np.square([free[i].momenta[0] for i in nearest]).sum(axis=-1)
+        label, model, n2 = sector.label, sector.model, np.square(states).sum(axis=-1)
         for column, name, stretch in scales:
             masses = [model.masses[s] + 1j * STEP * (mass_name(s) == name) for s in model.particles]
             box = Box(label.L + 1j * STEP * (name == "L"), np.array(masses))
