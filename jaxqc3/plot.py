@@ -276,7 +276,7 @@ def check(found: Check) -> Figure:
     for column, level in zip(places.round(), found.levels, strict=False):
         if level.free is not None:
             span = [column - 0.4, column + 0.4]
-            ax.plot(span, [level.free] * 2, label="no interaction", **_FREE_LINE)
+            ax.plot(span, [level.free] * 2, label="nearest free level", **_FREE_LINE)
     if found.dropped:
         ax.plot(places[kept:], e_cm[kept:], "o", color="0.65", markersize=3, label="cut")
     _legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)

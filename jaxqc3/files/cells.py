@@ -30,7 +30,7 @@ def parse_frame(text: str) -> Frame:
             f"the frame {text!r} is not three integers; write it as 0,0,1 or 0 0 1."
             + (" If it is d², call its column d2." if bare.isdigit() else "")
         )
-    return as_frame(map(int, parts))
+    return as_frame([int(part) for part in parts])
 
 
 def parse_count(name: str, text: str) -> int:

@@ -319,6 +319,9 @@ def read_records(
     chosen, total = [], 0
     for row in table.rows:
         is_wanted = all(_comparable(row.cells[column]) in x for column, x in wanted.items())
+        if not (is_wanted or reader.wide):
+            total += 1
+            continue
         for where, fields in reader.levels(row):
             chosen += [(where, total, row, fields)] * is_wanted
             total += 1

@@ -1,6 +1,7 @@
 """Tables as people save them: any delimiter, with titles, comments, quotes and empty rows."""
 
 import csv
+import functools
 import io
 import itertools
 import re
@@ -44,6 +45,7 @@ class Table(NamedTuple):
     exact: bool = False
 
 
+@functools.lru_cache(maxsize=4096)
 def fold(name: str) -> str:
     """A column's name without case, and with spaces and hyphens as underscores."""
     return re.sub(r"[\s-]+", "_", name.strip().casefold())
@@ -56,7 +58,11 @@ def split_line(line: str, delimiter: str) -> list[str]:
         return [" ".join(cell.split()) for cell in bare.split("&")]
     if _SIMPLE.fullmatch(line):
         cells = line.split() if delimiter == " " else line.split(delimiter)
-        return [" ".join(cell.split()) for cell in cells]
+        return (
+            cells
+            if line.isprintable() and " " not in line
+            else [" ".join(cell.split()) for cell in cells]
+        )
     if delimiter == " ":
         words = (match for match in _WORD.finditer(line) if match.lastindex != 4)
         return [match[match.lastindex or 0].replace('""', '"') for match in words]
@@ -165,7 +171,9 @@ def read_table(text: str, path: Path, needed: Collection[Collection[str]], wordy
             where, cells = f"{path}, line {count}", split_line(line, delimiter)
             if delimiter == " " and len(cells) > len(header):
                 cells = _regroup(cells, header, wordy)
-            if len(cells) == len(header) and all(map(str.__eq__, map(fold, cells), header)):
+            if line == lines[place][1] or (
+                cells and fold(cells[-1]) == header[-1] and list(map(fold, cells)) == header
+            ):
                 continue
             if any(cells[len(header) :]) or any(header[len(cells) :]):
                 raise InputError(

@@ -100,7 +100,7 @@ class Inputs:
         self.check(path, limit)
         with located(path):
             text = _decode(path.read_bytes(), encoding, path)
-        text = re.sub(r"\r{0,2}\n|\r", "\n", text) if "\r" in text else text
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
         return text.replace("\ufeff", "").rstrip("\x1a")
 
     def toml(self, path: Path) -> dict[str, Any]:
