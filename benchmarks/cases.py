@@ -13,7 +13,10 @@ from measure import JAXQC3, agree, command, median, once, report, skipped
 
 import jaxqc3
 from jaxqc3.fitting.descent import Method
+from jaxqc3.fitting.footing import first_footing
+from jaxqc3.fitting.minima import find_minima
 from jaxqc3.fitting.objective import Objective
+from jaxqc3.fitting.sectors import tabulated
 
 HERE = Path(__file__).resolve().parent
 MODELS = HERE / "models"
@@ -153,8 +156,9 @@ def fit(options):
     samples = jaxqc3.Samples(data.e_cm + data.errors * noise, "bootstrap", data.e_cm)
     problem = jaxqc3.Fit(read.model, jaxqc3.Data(data.labels, samples=samples), read.names)
     result = problem.run()
-    end = problem._minima(Method()).best
-    objective = Objective(problem._problem, end.footing)
+    posed = problem.problem
+    end = find_minima(posed, first_footing(posed, tabulated(posed.sectors)), Method()).best
+    objective = Objective(posed, end.footing)
     sizes = [sector.size for sector in end.footing.sectors for _ in sector.rows]
     beside = end.z + np.linalg.pinv(end.jacobian) @ rng.standard_normal(len(data))
     matrices = [rng.standard_normal((n, n)) for n in sizes]

@@ -41,15 +41,16 @@ if TYPE_CHECKING:
     from jaxqc3.fitting.samples import Samples as Samples
     from jaxqc3.fitting.simulate import simulate as simulate
     from jaxqc3.interactions.k2 import K2Form as K2Form
+    from jaxqc3.interactions.kdf import FlavorTerm as FlavorTerm
     from jaxqc3.interactions.kdf import Invariants as Invariants
     from jaxqc3.interactions.model import Model as Model
-    from jaxqc3.levels.free import FreeLevel as FreeLevel
-    from jaxqc3.levels.free import free_levels as free_levels
-    from jaxqc3.levels.spectrum import Level as Level
-    from jaxqc3.levels.spectrum import spectrum as spectrum
     from jaxqc3.scanning import Scan as Scan
     from jaxqc3.scanning import scan as scan
     from jaxqc3.sector import Sector as Sector
+    from jaxqc3.spectra import FreeLevel as FreeLevel
+    from jaxqc3.spectra import Level as Level
+    from jaxqc3.spectra import free_levels as free_levels
+    from jaxqc3.spectra import spectrum as spectrum
     from jaxqc3.symmetry.groups import irreps as irreps
 
 _HOMES = {
@@ -58,9 +59,9 @@ _HOMES = {
     "ValidityWarning": "errors",
     "K2Form": "interactions.k2",
     "Model": "interactions.model",
-    "free_levels": "levels.free",
+    "free_levels": "spectra",
     "irreps": "symmetry.groups",
-    "spectrum": "levels.spectrum",
+    "spectrum": "spectra",
     "Sector": "sector",
     "scan": "scanning",
     "Data": "fitting.data",
@@ -83,9 +84,10 @@ _HOMES = {
     "Check": "fitting.overview",
     "load_result": "files.results",
     "save_result": "files.report",
+    "FlavorTerm": "interactions.kdf",
     "Invariants": "interactions.kdf",
-    "Level": "levels.spectrum",
-    "FreeLevel": "levels.free",
+    "Level": "spectra",
+    "FreeLevel": "spectra",
     "Scan": "scanning",
 }
 __all__ = sorted(_HOMES)

@@ -4,6 +4,9 @@ The physics is written once against `namespace(...)`. With NumPy inputs it runs 
 compiles nothing, which suits set-up, tables and single spectra; with a JAX input it is traced.
 NumPy inputs may be complex: an imaginary part `STEP` then carries an exact first derivative, so
 the formulae compare real parts and never take `abs` of a quantity that is differentiated.
+
+Shapes are annotated as `Annotated[Array, "... n n"]`, in jaxtyping's notation. That costs nothing
+at run time and imports nothing; `tests/test_shapes.py` checks them on every call that it makes.
 """
 
 import sys

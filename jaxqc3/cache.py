@@ -132,23 +132,24 @@ def _source_hash() -> str:
 
 def _flatten(table: Table) -> list[Any]:
     rows, *fixed = table.fixed
-    return [*rows.geometry, rows.wave, *fixed, *table.panels, table.term_index]
+    return [*rows.geometry, rows.wave, rows.pole, *fixed, *table.panels, table.term_index]
 
 
 def _read_table(stream: io.BytesIO) -> Table:
     def take(count: int) -> list[Any]:
         return [np.load(stream, allow_pickle=False) for _ in range(count)]
 
-    rows = Rows(Geometry(*take(len(Geometry._fields))), *take(1))
+    rows = Rows(Geometry(*take(len(Geometry._fields))), *take(2))
     return Table(Fixed(rows, *take(len(Fixed._fields) - 1)), Panels(*take(2)), *take(1))
 
 
 def tables(model: Model, request: object, build: Callable[[], list[Table]]) -> list[Table]:
     """The tables that `build` gives for a model and a `request` with an exact `repr`."""
-    if _folder is None or model._own_terms:
+    if _folder is None or model.theory.own_terms:
         return build()
-    waves = [(wave.path, wave.I_PV) for wave in model._waves]
-    kinematics = (model._system(), model.masses, model.alpha_H, waves, list(model._terms()))
+    static = model.structure
+    waves = [(wave.path, wave.I_PV) for wave in static.waves]
+    kinematics = (static.system, model.masses, static.alpha_H, waves, static.kdf_names)
     key, store = repr((_source_hash(), np.__version__, kinematics, request)), _Store(_folder)
     if content := store.get(key):
         stream = io.BytesIO(content)

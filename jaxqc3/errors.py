@@ -3,9 +3,9 @@
 import contextlib
 import contextvars
 import difflib
+import inspect
 import math
 import numbers
-import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -32,9 +32,11 @@ def warn(message: str) -> None:
     if (messages := _collecting.get()) is not None:
         messages += [] if message in messages else [message]
         return
-    frame, depth = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(
-        ("jaxqc3.", "contextlib")
+    frame, depth = inspect.currentframe(), 1
+    while (
+        frame
+        and frame.f_back
+        and frame.f_globals.get("__name__", "").startswith(("jaxqc3.", "contextlib"))
     ):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, ValidityWarning, stacklevel=depth)

@@ -15,12 +15,11 @@ from jaxqc3.errors import InputError, expect, listed
 from jaxqc3.fitting.data import Data, Label
 from jaxqc3.fitting.forecast import sensitivities
 from jaxqc3.fitting.overview import Check
-from jaxqc3.fitting.result import FitResult
+from jaxqc3.fitting.result import FitResult, FittedLevel
 from jaxqc3.interactions.model import Model
 from jaxqc3.interactions.window import threshold
-from jaxqc3.levels.free import FreeLevel, free_levels
-from jaxqc3.levels.spectrum import Level
 from jaxqc3.scanning import Scan
+from jaxqc3.spectra import FreeLevel, Level, free_levels
 from jaxqc3.symmetry.groups import Frame
 from jaxqc3.symmetry.states import Box, free_energy
 
@@ -67,7 +66,8 @@ def _sector_name(frame: Frame, irrep: str) -> str:
     return f"{irrep} ({','.join(map(str, frame))})"
 
 
-def _check_panels(count: int) -> None:
+def check_panels(count: int) -> None:
+    """Refuse a plot of too many panels."""
     if count > 30:
         raise InputError(f"this plot would have {count} panels; draw fewer volumes or irreps.")
 
@@ -200,7 +200,7 @@ def scan(
         for one in listed("each scan", scans, Scan)
         for volume, L in enumerate(np.atleast_1d(one.L))
     ]
-    _check_panels(len(parts))
+    check_panels(len(parts))
     figure, axes = _panels(len(parts), ax)
     for panel, (one, volume, L) in zip(axes, parts, strict=False):
         e_cm, rows = np.atleast_2d(one.e_cm)[volume], one.eigenvalues.shape[-1]
@@ -248,9 +248,7 @@ def _by_sector(
         places[rows] = i + 0.5 * ((np.arange(len(rows)) + 0.5) / len(rows) - 0.5)
         label = labels[rows[0]]
         where = f", {label.ensemble or format(label.L, '.3g')}" if several else ""
-        names.append(
-            _plain(f"{' '.join(label.particles)} {_sector_name(label.frame, label.irrep)}{where}")
-        )
+        names.append(_plain(f"{label.content} {_sector_name(label.frame, label.irrep)}{where}"))
     axes[0, 0].errorbar(places, e_cm, errors, fmt="o", markersize=3, label="data", zorder=3)
     axes[0, 0].set(ylabel=_ENERGY, xlim=(-0.6, len(names) - 0.4))
     axes[-1, 0].set_xticks(range(len(names)), names, rotation=90, fontsize=8)
@@ -356,13 +354,12 @@ def q_cot_delta(result: FitResult) -> Figure:
     ensembles, reach = _ensembles(result), defaultdict(list)
     model = result.model_for(ensembles[0])
     for level in result.levels:
-        system = model.with_particles(level.label.particles)
-        slots = system._system()
-        for channel in range(len(slots.channels)):
-            m_j, m_k = (model.masses[name] for name in slots.pair(channel))
-            sigma = (level.e_cm - threshold(system) + m_j + m_k) ** 2
-            for wave in model._pair_waves(slots.pair(channel)):
-                if np.any(wave.ratio(np.ones(1), np.full(1, 8.123), model._complete())[1]):
+        own = model.with_particles(level.label.particles, level.label.isospin)
+        for channel, kept in zip(own.system.channels, own.structure.kept, strict=True):
+            m_j, m_k = (model.masses[name] for name in own.system.pair(channel.seat))
+            sigma = (level.e_cm - threshold(own) + m_j + m_k) ** 2
+            for wave in (own.structure.waves[i] for i in kept):
+                if np.any(wave.ratio(np.ones(1), np.full(1, 8.123), model.values())[1]):
                     reach[wave].append(
                         (sigma - (m_j + m_k) ** 2) * (sigma - (m_j - m_k) ** 2) / (4 * sigma)
                     )
@@ -382,30 +379,34 @@ def q_cot_delta(result: FitResult) -> Figure:
     return figure
 
 
-def _kdf_systems(result: FitResult) -> dict[tuple[str, ...], float]:
+def kdf_systems(result: FitResult) -> list[FittedLevel]:
     """The highest level of each three-particle system of the data that has a K_df."""
-    highest: dict[tuple[str, ...], float] = {}
-    for level in result.levels:
-        if result.model is not None and result.model.with_particles(level.label.particles)._terms():
-            key = tuple(sorted(level.label.particles))
-            highest[key] = max(level.e_cm, highest.get(key, 0.0))
-    return highest
+    ordered = sorted(result.levels, key=lambda level: level.e_cm)
+    highest = {level.label.system: level for level in ordered}
+    return [
+        highest[key]
+        for key in dict.fromkeys(level.label.system for level in result.levels)
+        if result.model and result.model.with_particles(*key).structure.kdf_names
+    ]
 
 
 @_drawn
 def kdf(result: FitResult) -> Figure:
     """The isotropic part of K_df against Δ with its error band, and each fitted coefficient."""
-    ensembles, systems = _ensembles(result), _kdf_systems(result)
+    ensembles, systems = _ensembles(result), kdf_systems(result)
     if not systems:
         raise InputError("this fit has no three-particle levels with a K_df to draw.")
-    fitted = [name for name in result.values if name.startswith("kdf.")]
+    fitted = [name for name in result.values if name.startswith("kdf.") and "_pole.m_R" not in name]
+    models = [result.model_for(ensembles[0]).with_particles(*x.label.system) for x in systems]
+    isotropic_terms = [{f"{x.kdf_path}.iso{n}" for n in range(4)} & x.params.keys() for x in models]
+    systems = [x for x, own in zip(systems, isotropic_terms, strict=True) if own]
     figure, axes = _panels(len(systems) + bool(fitted))
-    for panel, (particles, e_cm) in zip(axes, systems.items(), strict=False):
-        system = result.model_for(ensembles[0]).with_particles(particles)
-        delta = np.linspace(0, max((e_cm / threshold(system)) ** 2 - 1, 0.05), 100)
+    for panel, level in zip(axes, systems, strict=False):
+        system = result.model_for(ensembles[0]).with_particles(*level.label.system)
+        delta = np.linspace(0, max((level.e_cm / threshold(system)) ** 2 - 1, 0.05), 100)
 
         def isotropic(
-            model: Model, path: str = system._kdf_path(), delta: np.ndarray = delta
+            model: Model, path: str = system.kdf_path, delta: np.ndarray = delta
         ) -> np.ndarray:
             return np.polyval(
                 [model.params.get(f"{path}.iso{n}", 0.0) for n in (3, 2, 1, 0)], delta
@@ -417,7 +418,7 @@ def kdf(result: FitResult) -> Figure:
             )
         panel.axhline(0, color="k", linewidth=0.6)
         panel.set(
-            title=_plain(" ".join(system._system().particles)),
+            title=_plain(level.label.content),
             xlabel=r"$\Delta$",
             ylabel=r"$m^2 K_\mathrm{df}^\mathrm{iso}$",
         )

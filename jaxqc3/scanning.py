@@ -10,14 +10,15 @@ from jaxqc3 import cache
 from jaxqc3.arrays import require_float64
 from jaxqc3.condition.projection import Projection
 from jaxqc3.condition.regular import Direct, is_truncated
-from jaxqc3.condition.rows import check_k2
+from jaxqc3.condition.scheme import check_k2
 from jaxqc3.condition.tables import build_scan_table, table_bytes
 from jaxqc3.errors import InputError, SolveError, unknown, whole
 from jaxqc3.interactions.model import Model
+from jaxqc3.interactions.structure import Numbers
 from jaxqc3.interactions.window import warn_if_invalid, window
 from jaxqc3.kinematics.frame import FrameInBox, FrameStructure
-from jaxqc3.levels.free import volumes
 from jaxqc3.resources import Progress, require_memory
+from jaxqc3.spectra import volumes
 from jaxqc3.symmetry.groups import Frame, as_frame, irrep_name, little_group
 
 METHODS = ("auto", "table", "direct")
@@ -68,6 +69,17 @@ def _parameter_sets(
     return model, {name: np.full(shape or 1, x) for name, x in model.params.items()} | given, shape
 
 
+def _numbers(model: Model, values: Mapping[str, np.ndarray], count: int) -> Numbers:
+    """The numbers of all sets, each leaf with a first axis over them."""
+    static, own = model.structure, model.numbers()
+    kdf = np.reshape([values[name] for name in static.kdf_names], (-1, count)).T
+    terms, poles = np.split(kdf, [len(static.terms)], axis=1)
+    k2 = {name: values[name] for name in own.k2}
+    return Numbers(
+        np.tile(own.masses, (count, 1)), k2, terms, poles.reshape(count, len(static.poles), 2)
+    )
+
+
 def _off_poles(source: Direct, e_cm: np.ndarray) -> np.ndarray:
     """The grid, with points on a free energy moved off it: F₃ is a difference of poles there."""
     frame, moved = source.frame, e_cm.copy()
@@ -114,12 +126,19 @@ def scan(
     model, values, sets = _parameter_sets(model, params or {})
     count = int(np.prod(sets))
     for i in np.unique(np.linspace(0, count - 1, 64).astype(int)):
-        check_k2(model.with_params({name: x[i] for name, x in values.items()}), limits)
+        check_k2(
+            model.structure,
+            model.with_params({name: x[i] for name, x in values.items()}).numbers(),
+            limits,
+        )
+    numbers = _numbers(model, values, count)
     warn_if_invalid(model, lengths.min(), *limits)
 
     group, spanned = little_group(frame), np.unique(np.linspace(lengths.min(), lengths.max(), 5))
-    boxes = [model._box(length) for length in spanned]
-    structure = FrameStructure(model, frame, group, boxes, limits, group.irreps[irrep].shape[1])
+    boxes = [model.box(length) for length in spanned]
+    structure = FrameStructure(
+        model.structure, frame, group, boxes, limits, group.irreps[irrep].shape[1]
+    )
     projection = Projection(structure, irrep)
     truncated, shape = is_truncated(projection), (count, len(lengths), points, projection.n)
     require_memory(
@@ -135,16 +154,18 @@ def scan(
     require_float64()
     direct = None
     for v, length in enumerate(lengths):
-        source = Direct(projection, FrameInBox(structure, model._box(length)), truncated)
+        source = Direct(projection, FrameInBox(structure, model.box(length)), truncated)
         energies[v] = _off_poles(source, np.linspace(*limits, points))
         if method == "auto":
             worth_it = count * points >= 500 or len(lengths) <= 10
             method = "table" if worth_it and table_bytes(source) < _LARGEST_AUTO_TABLE else "direct"
         if projection.n and method == "table":
-            chunks = sweep.tabulated(model, build_scan_table(source), energies[v], values)
+            chunks = sweep.tabulated(
+                model.structure, build_scan_table(source), energies[v], numbers
+            )
         elif projection.n:
             direct = direct or sweep.direct_program(projection, truncated)
-            chunks = sweep.direct(direct, projection, length, energies[v], values)
+            chunks = sweep.direct(direct, projection, length, energies[v], numbers)
         else:
             continue
         for (which, where), *found in chunks:

@@ -9,24 +9,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqc3.arrays import Array, is_traced, require_float64
-from jaxqc3.condition.eigenvalues import eigenvalues
-from jaxqc3.condition.inverse import inverse_condition
+from jaxqc3.arrays import Array, is_traced, namespace, require_float64
+from jaxqc3.condition import formulas
 from jaxqc3.condition.projection import Projection
 from jaxqc3.condition.regular import Direct, Fixed, is_truncated
-from jaxqc3.condition.rows import check_k2, has_k2_pole, k2_inverse, pv_shift
+from jaxqc3.condition.scheme import check_k2, has_k2_pole
 from jaxqc3.condition.tables import Table, build_tables
 from jaxqc3.errors import InputError, SolveError, finite, positive, unknown, whole
-from jaxqc3.interactions.model import Couplings, Model, Params, mass_name
+from jaxqc3.interactions.model import Model
+from jaxqc3.interactions.structure import Params, mass_name
 from jaxqc3.interactions.window import warn_if_invalid, window
 from jaxqc3.kinematics.frame import FrameInBox, FrameStructure
-from jaxqc3.kinematics.pairs import Pair, pair
-from jaxqc3.levels import newton, solver
-from jaxqc3.levels.counting import Pencil, Source, around_extra_poles, pencil, zones
-from jaxqc3.levels.implicit import level
+from jaxqc3.levels import newton
+from jaxqc3.levels.counting import Pencil, Source, pencil
 from jaxqc3.levels.search import Solution, separators
-from jaxqc3.levels.spectrum import find_solutions, warn_if_truncated
+from jaxqc3.levels.solutions import find_solutions
+from jaxqc3.levels.traced import lowest_levels
+from jaxqc3.spectra import warn_if_truncated, warn_of_false_poles
 from jaxqc3.symmetry.groups import NO_SYMMETRY, as_frame, irrep_name, little_group
+from jaxqc3.symmetry.states import Box
 
 _SLACK = 2e-4  # the structure holds this far, relatively, outside the declared ranges
 _GRID_SPACING = 0.125
@@ -67,9 +68,9 @@ class Sector:
     the sector has only one. `params` is a dict like `model.params`, or any part of it, and may
     also hold masses, as `species.K.mass`.
 
-    Matrices have one row for each copy of the irrep, ordered by shell and then by ℓ, in the form
-    with powers of q* removed. Rows of spectators that are closed at `e_cm` are zero. An argument
-    outside its declared range raises an error; while JAX traces it, the result is NaN instead.
+    Matrices have one row for each copy of the irrep, ordered by shell, pair isospin and ℓ, in the
+    form with powers of q* removed. Rows of spectators that are closed at `e_cm` are zero. An
+    argument outside its declared range raises an error; while JAX traces it, the result is NaN.
 
     Args:
         L: the box length, or a range (lowest, highest).
@@ -103,21 +104,23 @@ class Sector:
                 min(*span, model.masses[name]),
                 max(*span, model.masses[name]),
             )
-        check_k2(model, limits)
+        check_k2(model.structure, model.numbers(), limits)
         warn_if_invalid(model, self._ranges["L"][0], *limits)
         corners = [
             np.unique(np.linspace(*span, 5 if name == "L" else 2))
             for name, span in self._ranges.items()
         ]
         boxes = [
-            model._box(corner[0], dict(zip(self._ranges, corner, strict=True)))
+            Box(corner[0], model.structure.masses(dict(zip(self._ranges, corner, strict=True))))
             for corner in itertools.product(*corners)
         ]
         group = NO_SYMMETRY if self.irrep is None else little_group(self.frame)
         dimension = group.irreps[self.irrep or "A1"].shape[1]
-        self._structure = FrameStructure(model, self.frame, group, boxes, limits, dimension)
-        self._projection = Projection(self._structure, self.irrep or "A1")
-        self._truncated = is_truncated(self._projection)
+        self._structure = FrameStructure(
+            model.structure, self.frame, group, boxes, limits, dimension
+        )
+        self.projection = Projection(self._structure, self.irrep or "A1")
+        self._truncated = is_truncated(self.projection)
         self._compiled: dict[Any, Callable[..., Any]] = {}
 
     def __repr__(self) -> str:
@@ -129,10 +132,10 @@ class Sector:
     @property
     def rows(self) -> list[tuple[str, tuple[int, ...], int]]:
         """Each row's wave (such as "pi-pi.s"), one spectator momentum of its shell, and ℓ."""
-        projection, momenta = self._projection, self._structure.spectators.n
+        projection, momenta = self.projection, self._structure.spectators.n
         return [
             (
-                self.model._waves[wave].path.removeprefix("k2."),
+                self.model.structure.waves[wave].path.removeprefix("k2."),
                 tuple(momenta[shell].tolist()),
                 int(ell),
             )
@@ -145,43 +148,43 @@ class Sector:
 
     def H(self, e_cm: Array, L: Array = None, params: Params | None = None) -> Array:
         """The cutoff function of each row's spectator; 0 where it is closed."""
-        return self._call(_cutoff, e_cm, L, params)
+        return self._call(formulas.cutoff, e_cm, L, params)
 
     def q2(self, e_cm: Array, L: Array = None, params: Params | None = None) -> Array:
         """q*² of each row's pair; 0 where its spectator is closed."""
-        return self._call(_q2, e_cm, L, params)
+        return self._call(formulas.q2, e_cm, L, params)
 
     def F(self, e_cm: Array, L: Array = None, params: Params | None = None) -> Array:
         """F̃, the sum-integral difference of each pair."""
-        return self._call(_f, e_cm, L, params)
+        return self._call(formulas.F, e_cm, L, params)
 
     def G(self, e_cm: Array, L: Array = None, params: Params | None = None) -> Array:
         """G̃, the exchange of one particle."""
-        return self._call(_g, e_cm, L, params)
+        return self._call(formulas.G, e_cm, L, params)
 
     def K2_inverse(self, e_cm: Array, L: Array = None, params: Params | None = None) -> Array:
         """1/(2ωK₂); for two particles, 1/K₂. It is infinite for a wave that is switched off."""
-        return self._call(_k2_inverse, e_cm, L, params)
+        return self._call(formulas.K2_inverse, e_cm, L, params)
 
     def Kdf(self, e_cm: Array, L: Array = None, params: Params | None = None) -> Array:
         """K_df."""
-        return self._call(_kdf, e_cm, L, params)
+        return self._call(formulas.Kdf, e_cm, L, params)
 
     def F3(self, e_cm: Array, L: Array = None, params: Params | None = None) -> Array:
         """F₃ = [F̃/3 − F̃ (1/(2ωK₂) + F̃ + G̃)⁻¹ F̃]/L³."""
-        return self._call(_f3, e_cm, L, params)
+        return self._call(formulas.F3, e_cm, L, params)
 
     def condition(self, e_cm: Array, L: Array = None, params: Params | None = None) -> Array:
         """F₃⁻¹ + K_df, whose determinant vanishes at a level; for two particles, F̃⁻¹ + K₂."""
-        return self._call(_condition, e_cm, L, params)
+        return self._call(formulas.condition, e_cm, L, params)
 
     def eigenvalues(self, e_cm: Array, L: Array = None, params: Params | None = None) -> Array:
         """The eigenvalues λ of `condition`, rising. Those of closed spectators are +inf."""
-        return self._call(_eigenvalues, e_cm, L, params)
+        return self._call(formulas.eigenvalues, e_cm, L, params)
 
     def slopes(self, e_cm: Array, L: Array = None, params: Params | None = None) -> Array:
         """dλ/de_cm for each of `eigenvalues`; positive where λ vanishes at a physical level."""
-        return self._call(_slopes, e_cm, L, params)
+        return self._call(formulas.slopes, e_cm, L, params)
 
     # The levels
 
@@ -211,7 +214,9 @@ class Sector:
         tabulated = self._ranges["L"][0] == self._ranges["L"][1] and all(
             not is_traced(values[name]) and values[name] == home[name] for name in self._ranges
         )
-        return self._jit(_solve, whole("count", count))(values, self._table if tabulated else None)
+        return self._jit(self._solve, whole("count", count))(
+            values, self._table if tabulated else None
+        )
 
     # What both are made of
 
@@ -221,7 +226,7 @@ class Sector:
         low, high = self._ranges["L"]
         if L is None and low != high:
             raise InputError(f"this sector spans L from {low:g} to {high:g}; give L.")
-        values = self.model._complete(params)
+        values = self.model.values(params)
         values["L"] = low if L is None else L if is_traced(L) else positive("L", L)
         for name, (low, high) in self._ranges.items():
             if not is_traced(values[name]) and not _inside(values[name], low, high):
@@ -236,19 +241,22 @@ class Sector:
         return functools.reduce(jnp.logical_and, checks)
 
     def _source(self, values: Params, fixed: Fixed | None = None) -> Direct:
-        frame = FrameInBox(self._structure, self.model._box(values["L"], values))
-        return Direct(self._projection, frame, self._truncated, fixed)
+        masses = self.model.structure.masses(values)
+        frame = FrameInBox(
+            self._structure, Box(values["L"], namespace(values["L"], masses).asarray(masses))
+        )
+        return Direct(self.projection, frame, self._truncated, fixed)
 
     def _jit(self, function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
         if (key := (function, *static)) not in self._compiled:
-            self._compiled[key] = jax.jit(functools.partial(function, self, *static))
+            self._compiled[key] = jax.jit(functools.partial(function, *static))
         return self._compiled[key]
 
     def _call(
         self, formula: Callable[..., Array], e_cm: Array, L: Array, params: Params | None
     ) -> Array:
         values = self._values(L, params)
-        if formula in (_g, _kdf, _f3) and not self._structure.three:
+        if formula in (formulas.G, formulas.Kdf, formulas.F3) and not self._structure.three:
             raise InputError("two particles have no G̃, K_df or F₃; use F, K2_inverse or condition.")
         if not is_traced(e_cm):
             if getattr(e_cm, "ndim", 0):
@@ -258,7 +266,7 @@ class Sector:
                     f"e_cm = {e_cm:g} is outside this sector's window, {self.e_min:g} to "
                     f"{self.e_max:g}; build the Sector with other e_min and e_max."
                 )
-        result = self._jit(_evaluate, formula)(e_cm, values)
+        result = self._jit(self._evaluate, formula)(e_cm, values)
         if not is_traced(result) and np.isnan(result).any():
             raise InputError(
                 f"the matrices are not finite at e_cm = {e_cm!r}. F̃ and G̃ have poles at the free "
@@ -266,13 +274,53 @@ class Sector:
             )
         return result
 
+    def _evaluate(
+        self, formula: Callable[[formulas.Point], Array], e_cm: Array, values: Params
+    ) -> Array:
+        values = jax.tree.map(lambda x: jnp.asarray(x, float), values)
+        numbers = self.model.structure.numbers(values)
+        result = formula(formulas.Point(self._source(values), numbers, jnp.asarray(e_cm, float)))
+        covered = self._covers(values) & _inside(e_cm, self.e_min, self.e_max)
+        return result * jnp.where(covered, 1.0, jnp.nan)
+
+    def _solve(self, count: int, values: Params, table: Table | None) -> Levels:
+        static, limits = self.model.structure, (self.e_min, self.e_max)
+        values = jax.tree.map(lambda x: jnp.asarray(x, float), values)
+
+        @jax.jit
+        def build(
+            parameters: tuple[Params, Fixed | None], table: Table | None, e_cm: Array
+        ) -> Pencil:
+            values, fixed = parameters
+            source: Source = self._source(values, fixed) if table is None else table
+            return pencil(source, static.waves, static.numbers(values), e_cm)
+
+        direct = self._source(values).fixed if table is None else None
+        fixed: Any = jax.lax.stop_gradient(direct) if table is None else table.fixed
+        points = [*np.arange(*limits, _GRID_SPACING), *separators(self._solutions)]
+        chunk = None if table is not None else self._structure.chunk
+        e_cm, status = lowest_levels(
+            build, (values, direct), table, fixed, points, limits, count, chunk
+        )
+        frozen = jax.lax.stop_gradient(values)
+        if static.kdf_names:
+            numbers = static.numbers(frozen)
+            status = jnp.where(
+                has_k2_pole(static, numbers, limits) & numbers.has_kdf, _K2_POLE, status
+            )
+        status = jnp.where(self._covers(frozen), status, _OUT_OF_RANGE)
+        return Levels(e_cm * jnp.where(status == newton.FOUND, 1.0, jnp.nan), status)
+
     @functools.cached_property
     def _solutions(self) -> list[Solution]:
         """Those at the model's parameters, in the largest box."""
         if self._truncated:
             warn_if_truncated(self.model)
         with jax.ensure_compile_time_eval():
-            return find_solutions([self._source(self._values(self._ranges["L"][1], None))])[0]
+            source = self._source(self._values(self._ranges["L"][1], None))
+            [found] = find_solutions([source], self.model.numbers())
+            warn_of_false_poles(self.model, (self.e_min, self.e_max), found)
+        return found
 
     @functools.cached_property
     def _table(self) -> Table:
@@ -282,127 +330,3 @@ class Sector:
 
 def _inside(value: Array, low: float, high: float) -> Array:
     return (value >= low * (1 - _SLACK)) & (value <= high * (1 + _SLACK))
-
-
-class _Point(NamedTuple):
-    """Where a formula is evaluated."""
-
-    source: Direct
-    couplings: Couplings
-    e_cm: Array
-
-    @property
-    def E(self) -> Array:
-        return self.source.frame.energy(self.e_cm)
-
-    @property
-    def pair(self) -> Pair:
-        return pair(self.source.rows.geometry, self.E)
-
-    @property
-    def volume(self) -> Array | None:
-        return self.source.frame.box.L**3 if self.source.frame.structure.three else None
-
-    def inverse(self, with_kdf: bool) -> Array:
-        source, couplings = self.source, self.couplings
-        couplings = couplings._replace(kdf=couplings.kdf * with_kdf)
-        return inverse_condition(
-            source.raw(self.E), source.rows, source.waves, couplings, self.E, self.volume
-        )
-
-
-def _evaluate(
-    sector: Sector, formula: Callable[[_Point], Array], e_cm: Array, values: Params
-) -> Array:
-    values = jax.tree.map(lambda x: jnp.asarray(x, float), values)
-    result = formula(
-        _Point(sector._source(values), sector.model._couplings(values), jnp.asarray(e_cm, float))
-    )
-    covered = sector._covers(values) & _inside(e_cm, sector.e_min, sector.e_max)
-    return result * jnp.where(covered, 1.0, jnp.nan)
-
-
-def _cutoff(at: _Point) -> Array:
-    return at.pair.H
-
-
-def _q2(at: _Point) -> Array:
-    return at.pair.q2 * at.pair.open
-
-
-def _f(at: _Point) -> Array:
-    return at.source.raw(at.E)[0]
-
-
-def _g(at: _Point) -> Array:
-    return at.source.blocks(at.e_cm).G
-
-
-def _k2_inverse(at: _Point) -> Array:
-    source, p = at.source, at.pair
-    top, bottom = k2_inverse(source.rows, p, source.waves, at.couplings.params)
-    return jnp.diag(jnp.where(p.open, top / bottom - pv_shift(source.rows, p.H, source.waves), 0.0))
-
-
-def _kdf(at: _Point) -> Array:
-    blocks = at.source.blocks(at.e_cm)
-    U = blocks.U * at.pair.open[:, None]
-    return U @ at.couplings.combine(blocks.terms) @ U.T
-
-
-def _f3(at: _Point) -> Array:
-    return at.inverse(with_kdf=False)
-
-
-def _condition(at: _Point) -> Array:
-    p = at.pair
-    scale = p.open / jnp.sqrt(jnp.where(p.open, p.H, 1.0))  # F₃ falls like H as a row closes
-    scaled = scale[:, None] * at.inverse(with_kdf=False) * scale + jnp.diag(~p.open * 1.0)
-    return scale[:, None] * jnp.linalg.inv(scaled) * scale + _kdf(at)
-
-
-def _eigenvalues(at: _Point) -> Array:
-    return eigenvalues(at.inverse(with_kdf=True), at.volume)
-
-
-def _slopes(at: _Point) -> Array:
-    return jax.jvp(lambda e: _eigenvalues(at._replace(e_cm=e)), (at.e_cm,), (jnp.ones(()),))[1]
-
-
-def _solve(sector: Sector, count: int, values: Params, table: Table | None) -> Levels:
-    model, limits = sector.model, (sector.e_min, sector.e_max)
-    values = jax.tree.map(lambda x: jnp.asarray(x, float), values)
-
-    @jax.jit
-    def build(parameters: tuple[Params, Fixed | None], table: Table | None, e_cm: Array) -> Pencil:
-        values, fixed = parameters
-        source: Source = sector._source(values, fixed) if table is None else table
-        return pencil(source, model._waves, model._couplings(values), e_cm)
-
-    parameters = (values, sector._source(values).fixed if table is None else None)
-    frozen, direct = jax.lax.stop_gradient(parameters)
-    at = functools.partial(build, (frozen, direct), table)
-    fixed: Any = direct if table is None else table.fixed
-    size = sum(fixed.W.shape)
-    if not size:
-        return Levels(jnp.full(count, jnp.nan), jnp.full(count, newton.MISSING))
-
-    even = np.arange(sector.e_min, sector.e_max, _GRID_SPACING)
-    grid = jnp.concatenate([even, separators(sector._solutions), around_extra_poles(fixed)])
-    grid = jnp.sort(jnp.clip(grid, *limits))
-    chunk = len(grid) if table is not None else min(len(grid), sector._structure.chunk)
-    counts = jax.lax.map(
-        lambda e: solver.count(at(e)), grid, batch_size=None if chunk < len(grid) else chunk
-    )
-
-    def one(index: Array) -> tuple[Array, Array]:
-        cell = newton.bracket(grid, counts, zones(fixed, grid), jnp.asarray(sector.e_max), index)
-        root, status = solver.solve(at, size, cell, 1e-11)
-        return level(build, root, parameters, table), status
-
-    e_cm, status = jax.vmap(one)(jnp.arange(count))
-    if model._terms():
-        refused = has_k2_pole(model, frozen, limits) & model._couplings(frozen).kdf.any()
-        status = jnp.where(refused, _K2_POLE, status)
-    status = jnp.where(sector._covers(frozen), status, _OUT_OF_RANGE)
-    return Levels(e_cm * jnp.where(status == newton.FOUND, 1.0, jnp.nan), status)

@@ -17,9 +17,9 @@ ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("JAXQC3_TEST_DATA", ROOT.parent / "shared" / "data"))
 CASES = DATA.parent / "cases"
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="other people's data are not here")
-SPECTRA, MATRICES = (
+SPECTRA, MATRICES, ISOSPIN = (
     {case["name"]: case for case in json.loads((ROOT / f"tests/reference/{name}.json").read_text())}
-    for name in ("spectra", "matrices")
+    for name in ("spectra", "matrices", "isospin")
 )
 MODEL_FILE = """\
 particles = ["pi", "pi", "pi"]
@@ -45,7 +45,7 @@ def scalars(a0=0.1, a2=None, count=3, **kdf):
 
 
 def reference_model(name):
-    return jaxqc3.Model(**SPECTRA[name]["model"])
+    return jaxqc3.Model(**(SPECTRA | ISOSPIN)[name]["model"])
 
 
 def energies(*arguments, **options):

@@ -6,11 +6,11 @@ from scipy import integrate, special
 from support import ere, scalars
 
 import jaxqc3
-from jaxqc3.interactions.kdf import BUILT_IN, Invariants
+from jaxqc3.interactions.kdf import Invariants, terms_of
 from jaxqc3.kinematics.pairs import Geometry, Spectators, geometry, pair
 from jaxqc3.kinematics.separable import Separable
 from jaxqc3.kinematics.zeta import pv_integral
-from jaxqc3.levels.spectrum import direct_sources
+from jaxqc3.levels.solutions import direct_sources
 from jaxqc3.symmetry.groups import irrep_name, little_group
 from jaxqc3.symmetry.harmonics import degrees, harmonics, sphere
 
@@ -65,7 +65,9 @@ def test_principal_value_has_the_papers_closed_form(x2):
 def test_zeta_sums_equal_the_damped_sum_at_small_alpha(frame, L, e_cm):
     waves = {letter: ere(0.1) for letter in "spd"}
     model = jaxqc3.Model(["a", "b"], {"a": {"mass": 1}, "b": {"mass": 1.3}}, {"a-b": waves})
-    [source] = direct_sources(model, L, frame, jaxqc3.irreps(frame)[:1], (e_cm - 0.1, e_cm + 0.1))
+    [source] = direct_sources(
+        model.structure, model.box(L), frame, jaxqc3.irreps(frame)[:1], (e_cm - 0.1, e_cm + 0.1)
+    )
     box, E = source.frame, source.frame.energy(e_cm)
     p = pair(box.geometry, E)
     found = box.structure.zeta(E, box.box, box.geometry, p)[0]
@@ -108,14 +110,17 @@ def three_momenta(k, a, E, P):
     return [spectator, *(boost @ [np.sqrt(1 + a @ a), *(sign * a)] for sign in (1, -1))]
 
 
-@pytest.mark.parametrize("name", BUILT_IN[1])
+TERMS = terms_of(scalars().system, False)
+
+
+@pytest.mark.parametrize("name", TERMS)
 def test_each_term_is_rebuilt_from_its_partial_waves(name):
     model, frame, E, ells = scalars(), (0, 1, 1), 5.2, (0, 2, 4)
-    box, n = model._box(7.0), np.array([[0, 0, 1], [1, 0, 0]])
+    box, n = model.box(7.0), np.array([[0, 0, 1], [1, 0, 0]])
     spectators = Spectators(n, np.array(frame) - n, np.array([[0, 1, 2]] * 2))
     geo: Geometry = geometry(spectators, box, -1.0)
-    p, parts = pair(geo, np.array(E)), Separable(model._system(), {name: BUILT_IN[1][name]})
-    U = parts.project(spectators, ells, frame, np.array([E]), box, geo, p)
+    p, parts = pair(geo, np.array(E)), Separable(model.system, {name: TERMS[name]})
+    U = parts.project(spectators, ells, frame, np.array([E]), box, geo, p)[..., 0, :]
     e_cm = box.e_cm(E, frame)
     C = parts.from_probes @ parts.at_probes(e_cm, box.masses)[0] @ parts.from_probes.T
     a = sphere(7)[0][[3, 12]] * np.sqrt(p.q2)[:, None]
@@ -129,6 +134,4 @@ def test_each_term_is_rebuilt_from_its_partial_waves(name):
 
     pairs = [tuple(square(np.array([E, *P]) - q) - 4 / 9 for q in side) for side in (before, after)]
     t = tuple(tuple(square(q - r) for r in after) for q in before)
-    assert found == pytest.approx(
-        BUILT_IN[1][name](Invariants(e_cm**2 / 9 - 1, *pairs, t)), rel=1e-10
-    )
+    assert found == pytest.approx(TERMS[name](Invariants(e_cm**2 / 9 - 1, *pairs, t)), rel=1e-10)

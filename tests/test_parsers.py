@@ -212,6 +212,7 @@ def test_saved_levels_come_back_whole(ensembles, e_cm, error):
 
 @seeded
 @given(scraps)
+@hypothesis.example("$²")
 def test_latex_text_is_ascii_and_balanced(name):
     bare = re.sub(r"\\[{}$]", "", found := latex_text(name))
     assert found.isascii() and bare.count("{") == bare.count("}") and not bare.count("$") % 2

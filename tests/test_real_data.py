@@ -257,3 +257,18 @@ def test_the_rho_levels_read_from_their_folders(ensemble):
     ).select(lambda label, e_cm: e_cm < 4)
     np.testing.assert_allclose(sorted(data.e_cm), sorted(expected["e_cm"]), rtol=1e-12)
     assert pytest.approx(expected["L"]) == data.labels[0].L and len(data.samples) == 1500
+
+
+@pytest.mark.filterwarnings("ignore::jaxqc3.ValidityWarning")
+def test_the_rho_fit_from_the_released_files():
+    expected = json.loads((DATA / "rho/expected.json").read_text())
+    result = jaxqc3.load_fit(ROOT / "fitting/rho/fit.toml", levels=DATA / "rho").run()
+    ensembles = ("A30", "A40", "A60")
+    assert result.chi2 == pytest.approx(sum(expected[name]["chi2"] for name in ensembles), abs=1e-5)
+    for ensemble in ensembles:
+        for name, known in expected[ensemble]["parameters"].items():
+            own = f"{name}@{ensemble}"
+            assert result.values[own] == pytest.approx(known["value"], abs=1e-3 * known["error"])
+            assert result.errors[own] == pytest.approx(known["error"], rel=1e-3)
+        found = sorted(x.model for x in result.levels if x.label.ensemble == ensemble)
+        np.testing.assert_allclose(found, sorted(expected[ensemble]["model"]), atol=1e-5)

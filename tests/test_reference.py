@@ -3,14 +3,14 @@
 import jax
 import numpy as np
 import pytest
-from support import MATRICES, SPECTRA
+from support import ISOSPIN, MATRICES, SPECTRA
 
 import jaxqc3
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqc3.ValidityWarning")
 
 
-@pytest.mark.parametrize("case", SPECTRA.values(), ids=SPECTRA)
+@pytest.mark.parametrize("case", (SPECTRA | ISOSPIN).values(), ids=SPECTRA | ISOSPIN)
 def test_spectrum(case):
     model = jaxqc3.Model(**case["model"])
     where = (case["L"], case["frame"], list(case["irreps"]), case["e_min"], case["e_max"])
@@ -19,6 +19,8 @@ def test_spectrum(case):
     free = jaxqc3.free_levels(model, *where)
     for name, expected in case["irreps"].items():
         found = [x for x in levels if x.irrep == name and x.kind != "free"]
+        if case["group"] == "isospin":  # it lists none next to a free energy
+            found = [x for x in found if min(abs(x.e_cm - y.e_cm) for y in free) > 3e-6]
         assert [x.kind for x in found] == [x["kind"] for x in expected["levels"]], name
         for level, known in zip(found, expected["levels"], strict=True):
             assert level.e_cm == pytest.approx(known["e_cm"], abs=1e-10)
@@ -30,7 +32,9 @@ def test_spectrum(case):
                 (pytest.approx(x["e_cm"], abs=1e-9), x["copies"]) for x in expected["free"]
             ]
     unshifted = [x.irrep for x in levels if x.kind == "free"]
-    assert unshifted == (["B1", "B1"] if case["name"] == "Kpi-001" else [])
+    assert case["group"] == "isospin" or unshifted == (
+        ["B1", "B1"] if case["name"] == "Kpi-001" else []
+    )
 
 
 def check_matrices(case, irrep, expected):

@@ -10,7 +10,7 @@ import jaxqc3
 from jaxqc3 import InputError, scan
 from jaxqc3.condition import sweep
 from jaxqc3.condition.tables import build_scan_table
-from jaxqc3.levels.spectrum import direct_sources
+from jaxqc3.levels.solutions import direct_sources
 
 A = "k2.phi-phi.s.a"
 MODEL = scalars(0.15, iso0=200.0)
@@ -102,11 +102,9 @@ def lowered_for_cuda(function, *arguments):
 
 
 def test_the_scan_lowers_for_cuda():
-    [source] = direct_sources(MODEL, 5.0, (0, 0, 0), ["A1g"], (3.0, 4.6))
-    chunk = (np.linspace(3.1, 4.0, 8), {name: np.full(8, x) for name, x in MODEL.params.items()})
-    lowered_for_cuda(
-        sweep.table_program(MODEL._waves, ("kdf.iso0",), True), build_scan_table(source), *chunk
-    )
+    [source] = direct_sources(MODEL.structure, MODEL.box(5.0), (0, 0, 0), ["A1g"], (3.0, 4.6))
+    chunk = (np.linspace(3.1, 4.0, 8), jax.tree.map(lambda x: np.stack([x] * 8), MODEL.numbers()))
+    lowered_for_cuda(sweep.table_program(MODEL.structure), build_scan_table(source), *chunk)
     lowered_for_cuda(sweep.direct_program(source.projection, False), 5.0, *chunk)
 
 

@@ -99,7 +99,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         "--particles",
         action="append",
         metavar="NAMES",
-        help="a system, such as 'pi pi'; repeatable (default: the model's)",
+        help="a system, such as 'pi pi' or 'pi pi I=1'; repeatable (default: the model's)",
     )
     add(
         "--output",
@@ -135,6 +135,9 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
             "--overwrite", action="store_true", help="replace an earlier output"
         )
     for command in parsers.values():
+        command.add_argument(
+            "--isospin", metavar="I", help="a total in place of the model's, such as 1 or 1/2"
+        )
         _common(command)
 
     # argparse takes -1,1,1 for an option, unless it is attached to its own.

@@ -23,8 +23,8 @@ from jaxqc3.files.writing import levels_text
 from jaxqc3.fitting import simulate as synthetic
 from jaxqc3.fitting.compare import Comparison, compare
 from jaxqc3.interactions.model import Model
-from jaxqc3.levels.free import free_levels, volumes
-from jaxqc3.levels.spectrum import spectrum as find_spectrum
+from jaxqc3.spectra import free_levels, volumes
+from jaxqc3.spectra import spectrum as find_spectrum
 from jaxqc3.storage import write_text
 from jaxqc3.symmetry.groups import Frame, irreps_by_frame
 
@@ -73,7 +73,7 @@ def _read(options: Namespace) -> tuple[Model, dict[Frame, tuple[str, ...]]]:
     _start(options)
     volumes(options.L)
     frames = [parse_frame(text) for text in options.frame or ["0,0,0"]]
-    return load_model(options.model), irreps_by_frame(frames, options.irrep)
+    return load_model(options.model, options.isospin), irreps_by_frame(frames, options.irrep)
 
 
 def _entries(levels: list[Any]) -> Iterator[dict[str, Any]]:
@@ -123,9 +123,9 @@ def scan(options: Namespace, terminal: Terminal) -> int:
     """Eigenvalues on a grid."""
     model, sectors = _read(options)
     if options.plot:
-        from jaxqc3.plot import _check_panels
+        from jaxqc3.plot import check_panels
 
-        _check_panels(len(options.L) * sum(map(len, sectors.values())))
+        check_panels(len(options.L) * sum(map(len, sectors.values())))
     _use_cache(options)
     grid = (options.e_min, options.e_max, options.points)
     scans = [
@@ -158,7 +158,10 @@ def simulate(options: Namespace, terminal: Terminal) -> int:
     _check_target(options.output)
     if options.output and options.output.exists() and not options.overwrite:
         raise InputError(f"{options.output} exists; choose another name, or add --overwrite.")
-    systems = options.particles and [parse_particles(text, model) for text in options.particles]
+    systems = []
+    for text in options.particles or ():
+        names, isospin = synthetic.split_isospin(text)
+        systems.append(" ".join([*parse_particles(names, model), *isospin]))
     data = synthetic.simulate(
         model, options.L, sectors, options.irrep, options.e_min, options.e_max, systems,
         error=options.error, seed=options.seed, progress=terminal.progress,
@@ -181,7 +184,7 @@ def simulate(options: Namespace, terminal: Terminal) -> int:
 def check(options: Namespace, terminal: Terminal) -> int:
     """What a fit file holds."""
     _start(options)
-    found = check_file(options.fit, options.levels)
+    found = check_file(options.fit, options.levels, options.isospin)
     if options.json:
         content = dataclasses.asdict(found)
         for key in ("levels", "dropped"):
@@ -198,7 +201,7 @@ def check(options: Namespace, terminal: Terminal) -> int:
 def fit(options: Namespace, terminal: Terminal) -> int:
     """A fit, with its variations and refits."""
     _start(options)
-    file = read_fit_file(options.fit, options.levels)
+    file = read_fit_file(options.fit, options.levels, options.isospin)
     main, resample = file.fits[MAIN], options.resample or file.resample
     if resample and main.data.samples is None:
         raise InputError(

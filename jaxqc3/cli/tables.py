@@ -9,9 +9,8 @@ from jaxqc3.fitting.compare import Comparison
 from jaxqc3.fitting.data import Data, Label
 from jaxqc3.fitting.overview import Check
 from jaxqc3.fitting.result import FitResult, with_error
-from jaxqc3.levels.free import FreeLevel
-from jaxqc3.levels.spectrum import Level
 from jaxqc3.scanning import Scan
+from jaxqc3.spectra import FreeLevel, Level
 
 _SCAN_ROWS = 41
 _LABEL = ("ensemble", "particles", "mL", "frame", "irrep", "index")
@@ -26,7 +25,7 @@ def _place(level: Level | FreeLevel | Label) -> list[str]:
 
 
 def _label(label: Label) -> list[str]:
-    return [label.ensemble, " ".join(label.particles), *_place(label), str(label.index)]
+    return [label.ensemble, label.content, *_place(label), str(label.index)]
 
 
 def spectrum(terminal: Terminal, levels: Sequence[Level]) -> None:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxqc3.arrays import Array
-from jaxqc3.condition.regular import UNIT
+from jaxqc3.condition.rows import UNIT
 
 
 @jax.custom_jvp

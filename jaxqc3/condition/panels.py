@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -40,8 +40,8 @@ def locate(edges: Array, at: Array) -> tuple[Array, Array]:
 class Panels(NamedTuple):
     """A vector-valued function, as a polynomial on each panel."""
 
-    edges: Array  # (panels + 1,)
-    coefficients: Array  # (panels, entries, NODES)
+    edges: Annotated[Array, "edges"]  # one more than the panels
+    coefficients: Annotated[Array, "panels entries nodes"]
 
     def __call__(self, at: Array) -> Array:
         """The entries (..., entries) at `at` (...)."""

@@ -5,34 +5,36 @@ A basis vector is fixed by its value x on a shell's representative k, a vector i
 b_μ(gk) = √(d/N) Σ_ν Γ_μν(g) D(g) x_ν, for an irrep Γ of dimension d and a shell of N momenta.
 """
 
-from typing import NamedTuple
+from collections import defaultdict
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from jaxqc3.arrays import Array, namespace, transpose
-from jaxqc3.kinematics.frame import POLE_MARGIN, FrameStructure, Pieces, States
+from jaxqc3.kinematics.frame import POLE_MARGIN, FrameInBox, FrameStructure, Pieces, States
+from jaxqc3.kinematics.pairs import pair
 from jaxqc3.symmetry.groups import invariant_basis
 from jaxqc3.symmetry.harmonics import degrees, wigner
 from jaxqc3.symmetry.states import free_energy
 
 
 class Blocks(NamedTuple):
-    """The interaction-free matrices of an irrep with n rows, r columns of U and T terms."""
+    """An irrep's interaction-free matrices. U has the poles' columns, and then r more."""
 
-    F: Array  # (..., n, n), without I_PV
-    G: Array  # (..., n, n)
-    U: Array  # (..., n, r)
-    terms: Array  # (..., T, r, r): C for a unit coefficient of each term
+    F: Annotated[Array, "... n n"]  # without I_PV
+    G: Annotated[Array, "... n n"]
+    U: Annotated[Array, "... n columns"]
+    terms: Annotated[Array, "... terms r r"]  # C for a unit coefficient of each polynomial term
 
 
 class Residues(NamedTuple):
     """The free states in an irrep. F̃ has the poles Σ_τμ η_τ ρ y yᵀ/(E − E_s); u is Uᵀy."""
 
-    energy: Array  # (orbits,)
-    density: Array  # (orbits,): ρ
-    eta: np.ndarray  # (τ,)
-    y: Array  # (orbits, τ, μ, n)
-    u: Array  # (orbits, τ, μ, r)
+    energy: Annotated[Array, "orbits"]
+    density: Annotated[Array, "orbits"]  # ρ
+    eta: Annotated[np.ndarray, "ways"]
+    y: Annotated[Array, "orbits ways mu n"]
+    u: Annotated[Array, "orbits ways mu columns"]
 
 
 def _invariants(irrep: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -45,7 +47,7 @@ def _invariants(irrep: np.ndarray, other: np.ndarray) -> np.ndarray:
 class Projection:
     """One irrep of a frame, with the shells and free states that matter up to `e_max`.
 
-    Rows are ordered by shell, in the order in which shells open, and then by ℓ.
+    Rows are ordered by shell, in the order in which shells open, then by channel, and then by ℓ.
     """
 
     def __init__(self, structure: FrameStructure, irrep: str, e_max: float | None = None) -> None:
@@ -55,12 +57,33 @@ class Projection:
         self.dimension = self.matrices.shape[1]
         self._rotations = wigner(structure.group.elements.astype(float), structure.ells)
         self._build_rows()
-        self.columns = np.zeros((0, self.dimension, 0))  # (r, μ, rank): U's columns
-        if kdf := structure.separable:
-            found = _invariants(self.matrices, kdf.representation(structure.group))
-            self.columns = found * np.sqrt(self.dimension)
-        self.n, self.r = len(self.shell), len(self.columns)
+        self.n = len(self.shell)
+        self._build_columns()
         self._build_states()
+
+    def _build_columns(self) -> None:
+        """U's columns (columns, μ, rank), with the pole that each of the first belongs to."""
+        structure, d = self.structure, self.dimension
+        edges = np.cumsum([0, *(part.rank for part in structure.parts)])
+        found, owners = [np.zeros((0, d, edges[-1]))], []
+        for number, part in enumerate(structure.parts):
+            own = _invariants(self.matrices, part.representation(structure.group)) * np.sqrt(d)
+            found.append(
+                np.pad(own, ((0, 0), (0, 0), (edges[number], edges[-1] - edges[number + 1])))
+            )
+            owners += [number] * len(own)
+        self.columns, owner = np.concatenate(found), np.array(owners, dtype=int)
+        kept = owner >= len(structure.static.poles)
+        self.r = int(kept.sum())
+        if not kept.all():  # a pole that no row feels would be a false level at m_R
+            in_box = FrameInBox(structure, structure.boxes[0])
+            E = in_box.energy(np.array([self.e_max]))
+            p = pair(in_box.geometry, E[:, None])
+            U = self._project_columns(
+                in_box.columns(structure.spectators, E[:, None], in_box.geometry, p)
+            )
+            kept |= np.abs(U[0]).max(axis=0, initial=0) > 1e-10
+        self.columns, self.pole = self.columns[kept], owner[kept][: kept.sum() - self.r]
 
     def _build_rows(self) -> None:
         structure, d = self.structure, self.dimension
@@ -69,19 +92,26 @@ class Projection:
         fixed = (structure.group.act(n) == n[:, None]).all(axis=-1)
         self.shell_size = fixed.shape[1] / fixed.sum(axis=1)
         known: dict[tuple[bytes, int], np.ndarray] = {}
-        rows, vectors = [], []
+        rows, vectors, waves = [], [], defaultdict[int, list[tuple[int, int]]](list)
+        for channel, (seat, _) in enumerate(structure.system.channels):
+            waves[seat] += [(channel, wave) for wave in structure.static.kept[channel]]
         for s in np.flatnonzero(structure.opening < self.e_max):
-            for wave in structure.waves[structure.channel[s]]:
-                part, key = ell_of == wave.ell, (fixed[s].tobytes(), wave.ell)
+            for channel, wave in waves[structure.seat[s]]:
+                ell = structure.static.waves[wave].ell
+                part, key = ell_of == ell, (fixed[s].tobytes(), ell)
                 if key not in known:
                     rotations = self._rotations[fixed[s]][:, part][:, :, part]
                     known[key] = _invariants(self.matrices[fixed[s]], rotations)
                 for x in known[key]:
                     vectors.append(np.zeros((d, len(ell_of))))
                     vectors[-1][:, part] = x
-                    rows.append((s, structure.model._waves.index(wave), wave.ell))
-        self.shell, self.wave, self.ell = np.array(rows, dtype=int).reshape(-1, 3).T
+                    rows.append((s, channel, wave, ell))
+        self.shell, self.channel, self.wave, self.ell = np.array(rows, dtype=int).reshape(-1, 4).T
         self.vectors = np.reshape(vectors, (len(rows), d, len(ell_of)))
+        self._same_pair = (self.shell[:, None] == self.shell) & (
+            self.channel[:, None] == self.channel
+        )
+        self._recoupling = structure.system.recoupling[np.ix_(self.channel, self.channel)]
 
         # The same vectors side by side for each shell, padded to one width.
         place = np.arange(len(rows)) - np.searchsorted(self.shell, self.shell)
@@ -109,28 +139,30 @@ class Projection:
         self._orbit_norm = np.sqrt(fixed.shape[1] / fixed.sum(axis=1) / d)
 
         # The basis vectors at each spectator of each state: (orbits, τ, ℓm, μ, n).
-        spectators = structure.way_spectators.n[self.orbits]
+        spectators, channels = structure.ways.spectators.n[self.orbits], structure.ways.channel
         images = structure.group.act(structure.spectators.n)
         where = {
-            (structure.channel[s], *images[s, g]): (s, g)
+            (structure.seat[s], *images[s, g]): (s, g)
             for s in np.unique(self.shell)
             for g in range(images.shape[1])
         }
         self._at_states = np.zeros((*spectators.shape[:2], self.vectors.shape[2], d, self.n))
         for o, way in np.ndindex(spectators.shape[:2]):
-            if found := where.get((structure.way_channel[way], *spectators[o, way])):
+            seat = structure.system.channels[channels[way]].seat
+            if found := where.get((seat, *spectators[o, way])):
                 s, g = found
-                rows = self.shell == s
+                rows = (self.shell == s) & (self.channel == channels[way])
                 values = self.matrices[g] @ self.vectors[rows] @ self._rotations[g].T
                 norm = self._orbit_norm[o] * np.sqrt(d / self.shell_size[s])
                 self._at_states[o, way][..., rows] = norm * values.T
 
-        # Each copy of the irrep in an orbit is a vector in μ that the state's stabiliser fixes.
-        copies = [
-            (o, z) for o, keep in enumerate(fixed) for z in invariant_basis(self.matrices[keep]).T
-        ]
+        # Each copy of the irrep in an orbit is a vector in μ ⊗ flavour that its stabiliser fixes.
+        D, copies = structure.system.permutations, []
+        for o, stabilizer in enumerate(structure.orbits.stabilizer[self.orbits]):
+            turns, swaps = np.nonzero(stabilizer)
+            copies += [(o, z) for z in _invariants(self.matrices[turns], D[swaps])]
         self.copy_orbit = np.array([o for o, _ in copies], dtype=int)
-        self.copy_vectors = np.reshape([z for _, z in copies], (len(copies), d))
+        self.copy_vectors = np.reshape([z for _, z in copies], (len(copies), d, D.shape[1]))
 
     def blocks(self, pieces: Pieces) -> Blocks:
         """The frame's matrices in this irrep."""
@@ -138,32 +170,38 @@ class Projection:
         batch, n, r = pieces.F.shape[:-3], self.n, self.r
         size = self.vectors.shape[1] * self.vectors.shape[2]
         applied = (self.vectors @ pieces.F[..., self.shell, :, :]).reshape(*batch, n, size)
-        F = applied @ self.vectors.reshape(n, size).T * (self.shell[:, None] == self.shell)
-        G = xp.zeros_like(F) if pieces.exchange is None or not n else self._exchange(pieces)
-        count = len(self.structure.terms)
-        U, terms = xp.zeros((*batch, n, r)), xp.zeros((*batch, count, r, r))
-        if r and (kdf := self.structure.separable):
-            scaled = self.vectors * np.sqrt(
-                self.shell_size[self.shell, None, None] / self.dimension
-            )
-            rows = (scaled @ pieces.U[..., self.shell, :, :]).reshape(
-                *batch, n, self.columns[0].size
-            )
-            U = rows @ self.columns.reshape(r, -1).T
-            reduce = self.columns[:, 0] @ kdf.from_probes
+        F = applied @ self.vectors.reshape(n, size).T * self._same_pair
+        G = xp.zeros_like(F)
+        if n and pieces.vertices is not None:
+            G = self._exchange(pieces.vertices, pieces.exchange) * self._recoupling
+        U = self._project_columns(pieces.U) if len(self.columns) else xp.zeros((*batch, n, 0))
+        terms = xp.zeros((*batch, len(self.structure.static.terms), r, r))
+        if r:
+            part = self.structure.parts[-1]
+            reduce = self.columns[-r:, 0, -part.rank :] @ part.from_probes
             terms = reduce @ pieces.probes @ reduce.T
         return Blocks(F, G, U, terms)
 
-    def _exchange(self, pieces: Pieces) -> Array:
+    def _project_columns(
+        self, U: Annotated[Array, "... shells lm flavor rank"]
+    ) -> Annotated[Array, "... n columns"]:
+        """Each row's vector and ⟨c| on the left, and each column's on the right."""
+        *batch, shells, size, flavors, rank = U.shape
+        scaled = self.vectors * np.sqrt(self.shell_size[self.shell, None, None] / self.dimension)
+        left = scaled[..., None] * self.structure.flavors[self.channel][:, None, None]
+        right = U.reshape(*batch, shells, size * flavors, rank)[..., self.shell, :, :]
+        rows = left.reshape(self.n, self.dimension, size * flavors) @ right
+        flat = self.columns.reshape(len(self.columns), self.dimension * rank)
+        return rows.reshape(*batch, self.n, self.dimension * rank) @ flat.T
+
+    def _exchange(self, vertices: Array, factors: Array) -> Annotated[Array, "... n n"]:
         """G̃ = Σ_g Γ_μν(g) x_μᵀ G̃(p, gp′) D(g) x′_ν, over the root of both stabilisers' orders."""
-        *batch, shells, _, order, size = pieces.vertices.shape
+        *batch, shells, _, order, size = vertices.shape
         shape = (*batch, shells, shells, order * self.dimension, self._width)
-        scaled = pieces.vertices * pieces.exchange[..., None]
+        scaled = vertices * factors[..., None]
         left = scaled.reshape(*batch, shells, shells * order, size) @ self._by_shell
         # The other vertex is the entry (p′, p, g⁻¹), which stands here as (p′, g, p).
-        right = (
-            pieces.vertices.swapaxes(-3, -2)[..., self.structure.group.inverse, :, :] @ self._turned
-        )
+        right = vertices.swapaxes(-3, -2)[..., self.structure.group.inverse, :, :] @ self._turned
         right = namespace(right).moveaxis(right, -2, -4)
         G = transpose(left.reshape(shape)) @ right.reshape(shape)
         return G.reshape(*batch, -1)[..., self._entries]
@@ -173,9 +211,8 @@ class Projection:
         xp = namespace(states.energy)
         orbits, structure = self.orbits, self.structure
         y = (states.harmonics[orbits][..., None, None] * self._at_states).sum(axis=2)
-        u = xp.zeros((*y.shape[:3], self.r))
-        if self.r:
+        u = xp.zeros((*y.shape[:3], 0))
+        if len(self.columns) and states.polynomials is not None:
             u = xp.einsum("otk,rmk->otmr", states.polynomials[orbits], self.columns)
             u = u * self._orbit_norm[:, None, None, None]
-        eta = structure.eta[structure.way_channel]
-        return Residues(states.energy[orbits], states.density[orbits], eta, y, u)
+        return Residues(states.energy[orbits], states.density[orbits], structure.ways.eta, y, u)

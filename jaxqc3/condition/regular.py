@@ -8,7 +8,7 @@ basis leaves out.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -18,27 +18,30 @@ from jaxqc3.condition.rows import Rows, pv_shift
 from jaxqc3.kinematics.frame import FrameInBox
 from jaxqc3.kinematics.pairs import Geometry
 
-UNIT = 4e-3
-"""The usual size of F̃, in which matrices are measured so that their entries are of order one."""
-
 CLEARANCE = 1e-8
 """A_reg is a difference of poles, so it is evaluated no nearer than this to a free energy."""
 
 
+Regular = tuple[Annotated[Array, "... m m"], Annotated[Array, "... terms r r"]]
+"""A_reg, and the terms of C."""
+
+
 class Fixed(NamedTuple):
-    """What a box fixes about an irrep with m = n + r rows, f free states and o extra poles."""
+    """What a box fixes about an irrep: its n rows and U's columns, m in all; and its free poles."""
 
     rows: Rows
     p2: Array  # the total momentum squared
     volume: Array
-    W: Array  # (m, f)
-    free: Array  # (f,): the total energy of each column of W
-    extra: Array  # (o, m, r): the last r columns of the extra residues
-    extra_at: Array  # (o,)
+    W: Annotated[Array, "... m free"]
+    free: Annotated[Array, "... free"]  # the total energy of each column of W
+    extra: Annotated[Array, "... extras m columns"]  # the last columns of the extra residues
+    extra_at: Annotated[Array, "... extras"]
 
 
-def extra_poles(fixed: Fixed, inverse_gaps: Array) -> Array:
-    """The matrices (..., m, m) of the extra residues, weighted by `inverse_gaps` (..., o)."""
+def extra_poles(
+    fixed: Fixed, inverse_gaps: Annotated[Array, "... extras"]
+) -> Annotated[Array, "... m m"]:
+    """The extra residues, weighted and summed."""
     xp = namespace(inverse_gaps, fixed.extra)
     _, m, r = fixed.extra.shape
     columns = xp.tensordot(inverse_gaps, fixed.extra, axes=1)
@@ -59,20 +62,25 @@ def total_energy(fixed: Fixed, e_cm: Array) -> Array:
     return namespace(e_cm, fixed.p2).sqrt(e_cm**2 + fixed.p2)
 
 
-def _departures(residues: Residues) -> tuple[Array, Array]:
-    """The mean of u over τ, and each u less it: zero where the waves kept hold all of K_df."""
-    mean = (residues.eta[:, None, None] * residues.u).sum(axis=1) / residues.eta.sum()
-    return mean, residues.u - mean[:, None]
+def _departures(residues: Residues, flavor: np.ndarray) -> tuple[Array, Array]:
+    """φ on each state as a flavour vector (orbits, μ, flavour, columns), and each u less its ⟨c|φ⟩.
+
+    The channels are complete, Σ_τ η |c⟩⟨c| = 3, so the second is zero wherever the waves kept hold
+    all of K_df.
+    """
+    xp = namespace(residues.u)
+    whole = xp.einsum("tf,otmc->omfc", residues.eta[:, None] * flavor / 3, residues.u)
+    return whole, residues.u - xp.einsum("tf,omfc->otmc", flavor, whole)
 
 
 def is_truncated(projection: Projection) -> bool:
     """Whether K_df has waves that the basis leaves out, on some free state of this irrep."""
     structure = projection.structure
-    if not projection.r:
+    if not len(projection.columns):
         return False
     for box in structure.boxes:
         residues = projection.residues(FrameInBox(structure, box).states)
-        if np.abs(_departures(residues)[1]).max(initial=0) > 1e-10:
+        if np.abs(_departures(residues, structure.ways.flavor)[1]).max(initial=0) > 1e-10:
             return True
     return False
 
@@ -86,8 +94,9 @@ class Direct:
         """`fixed` saves computing it again for a box that has it already."""
         self._fixed = fixed
         self.projection, self.frame, self.truncated = projection, frame, truncated
-        self.waves = projection.structure.model._waves
-        self.rows = Rows(Geometry(*(x[projection.shell] for x in frame.geometry)), projection.wave)
+        self.waves = projection.structure.static.waves
+        geometry = Geometry(*(x[projection.shell] for x in frame.geometry))
+        self.rows = Rows(geometry, projection.wave, projection.pole)
 
     def blocks(self, e_cm: Array) -> Blocks:
         """F̃, G̃, U and the terms of C, with their poles."""
@@ -100,17 +109,18 @@ class Direct:
 
     @functools.cached_property
     def fixed(self) -> Fixed:
-        """The free poles: w = √ρ (Σ_τ η y, ū), with ū the mean of u."""
+        """The free poles: w = √ρ (Σ_τ η y ⟨c|ψ⟩, φ·ψ), for each state ψ."""
         if self._fixed is not None:
             return self._fixed
         projection, residues, box = self.projection, self.residues, self.frame.box
         xp = namespace(residues.energy)
-        mean, departure = _departures(residues)
+        flavor = projection.structure.ways.flavor
+        whole, departure = _departures(residues, flavor)
         weighted = residues.eta[:, None, None] * residues.y
-        w = xp.concatenate([weighted.sum(axis=1), mean], axis=-1)
-        w = (xp.sqrt(residues.density)[:, None, None] * w)[projection.copy_orbit]
-        W = (projection.copy_vectors[:, :, None] * w).sum(axis=1).T
-        extra, extra_at = xp.zeros((0, len(W), projection.r)), xp.zeros(0)
+        w = xp.concatenate([xp.einsum("tf,otmn->omfn", flavor, weighted), whole], axis=-1)
+        w = (xp.sqrt(residues.density)[:, None, None, None] * w)[projection.copy_orbit]
+        W = (projection.copy_vectors[..., None] * w).sum(axis=(1, 2)).T
+        extra, extra_at = xp.zeros((0, len(W), len(projection.columns))), xp.zeros(0)
         if self.truncated:
             left = xp.concatenate([weighted, residues.eta[:, None, None] * departure / 3], axis=-1)
             extra = xp.einsum("o,otmi,otmj->oij", residues.density, left, departure)
@@ -138,8 +148,8 @@ class Direct:
         FU = shifted @ U
         return shifted, bordered(F + G, FU, transpose(U) @ FU / 3), terms
 
-    def regular(self, e_cm: Array) -> tuple[Array, Array]:
-        """A_reg (..., m, m), and the terms of C (..., T, r, r)."""
+    def regular(self, e_cm: Array) -> Regular:
+        """A_reg, and the terms of C."""
         E = self.clear_of_poles(self.frame.energy(e_cm))
         _, A, terms = self.raw(E)
         return A - free_poles(self.fixed, E), terms

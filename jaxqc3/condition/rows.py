@@ -1,23 +1,25 @@
-"""The diagonal matrix 1/(2ωK₂), and the refusal of a K₂ that the method cannot use."""
+"""The diagonal of the counting matrix: 1/(2ωK₂) for each row, and 1/C for each pole's column."""
 
-import functools
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from jaxqc3.arrays import Array, namespace
-from jaxqc3.errors import InputError
 from jaxqc3.interactions.k2 import Wave
-from jaxqc3.interactions.model import Model, Params
-from jaxqc3.kinematics.pairs import Geometry, Pair, Spectators, geometry, momentum_squared, pair
+from jaxqc3.interactions.structure import Numbers, Params
+from jaxqc3.kinematics.pairs import Geometry, Pair, momentum_squared
+
+UNIT = 4e-3
+"""The usual size of F̃, in which matrices are measured so that their entries are of order one."""
 
 
 class Rows(NamedTuple):
-    """What 1/(2ωK₂) needs to know of each row. Padding has wave −1."""
+    """What that diagonal needs to know of each of its entries. Padding has wave or pole −1."""
 
     geometry: Geometry
-    wave: Array  # the position among the model's waves
+    wave: Annotated[Array, "... n"]  # the position among the model's waves
+    pole: Annotated[Array, "... pole_columns"]  # that among the system's poles
 
 
 def _numerator(wave: Wave, geo: Geometry, p: Pair, params: Params) -> tuple[Array, Array]:
@@ -64,80 +66,33 @@ def k2_zero_count(rows: Rows, p: Pair, waves: Sequence[Wave], params: Params) ->
     return count.astype(int)
 
 
-def _within_reach(
-    model: Model, values: Params, window: tuple[float, float]
-) -> Iterator[tuple[Wave, Callable[[Array], tuple[Array, Array]]]]:
-    """Each wave, with a function from [0, 1] to the σ that the window reaches and an angle there.
+def pole_ratio(rows: Rows, numbers: Numbers, e_cm: Array) -> tuple[Array, Array]:
+    """C⁻¹ = (e_cm² − m_R²)/c of each pole's column, as (numerator, denominator).
 
-    The angle is the arctangent of 1/(2ωK₂) with I_PV: 0 at a pole of K₂, and ±π/2 at a zero.
+    At c = 0 the numerator is moved below, so that a pole which is switched off is no level.
     """
-    system, box = model._system(), model._box(1.0, values)
-    xp, zero = namespace(*values.values()), np.zeros((1, 3), dtype=int)
-    for channel, slots in enumerate(system.channels):
-        geo = geometry(Spectators(zero, zero, np.array([slots])), box, model.alpha_H)
-        low = geo.omega + geo.floor * (1 + 1e-9) if len(system.particles) == 3 else window[0]
-        rows = Rows(geo, zero[0, :1])
-
-        def angle(wave: Wave, rows: Rows, low: Array, fraction: Array) -> tuple[Array, Array]:
-            p = pair(rows.geometry, low + fraction[:, None] * xp.maximum(window[1] - low, 0.0))
-            top, bottom = k2_inverse(rows, p, [wave], values)
-            top = top - bottom * pv_shift(rows, p.H, [wave])
-            return p.sigma[:, 0], xp.arctan2(xp.where(bottom < 0, -top, top), xp.abs(bottom))[:, 0]
-
-        for wave in model._pair_waves(system.pair(channel)):
-            yield wave, functools.partial(angle, wave, rows, low)
+    xp = namespace(e_cm, numbers.poles, rows.pole)
+    c, mass = (numbers.poles[..., rows.pole, key] for key in (0, 1))
+    gap, c = xp.asarray(e_cm)[..., None] ** 2 - mass**2, c * (rows.pole >= 0)
+    is_off = c.real == 0
+    return xp.where(is_off, 1.0, gap), c / xp.where(is_off & (gap != 0), gap, 1.0)
 
 
-def has_k2_pole(model: Model, values: Params, window: tuple[float, float]) -> Array:
-    """Whether 1/K₂ changes sign other than at a declared zero; a coarse test that JAX can trace."""
-    found = False
-    for wave, angle in _within_reach(model, values, window):
-        sigma, angles = angle(np.linspace(0, 1, 48))
-        positive = angles > 0
-        for zero in wave.zeros(values):
-            positive = positive ^ (sigma >= zero)
-        found = found | (positive != positive[0]).any()
-    return found
+def ratios(
+    rows: Rows, p: Pair, waves: Sequence[Wave], numbers: Numbers, e_cm: Array, volume: Array
+) -> tuple[Annotated[Array, "... ratios"], Annotated[Array, "... ratios"]]:
+    """1/(2ωK₂) and then the poles' L³C⁻¹, in `UNIT`, as ratios P/Q of numbers of order one."""
+    top, bottom = k2_inverse(rows, p, waves, numbers.k2)
+    xp = namespace(top, bottom, numbers.poles)
+    size = xp.sqrt((top / UNIT) ** 2 + bottom**2)
+    P, Q = top / UNIT / size, bottom / size
+    if not rows.pole.shape[-1]:
+        return P, Q
+    gap, c = pole_ratio(rows, numbers, e_cm)
+    size = xp.sqrt(1 + (c * UNIT / volume) ** 2)
+    batch = xp.broadcast_shapes(P.shape[:-1], gap.shape[:-1])
 
+    def joined(*parts: Array) -> Array:
+        return xp.concatenate([xp.broadcast_to(x, (*batch, x.shape[-1])) for x in parts], axis=-1)
 
-def check_k2(
-    model: Model,
-    window: tuple[float, float],
-    with_kdf: bool = False,
-    only: Sequence[Wave] | None = None,
-) -> None:
-    """Refuse a zero of K₂ that its form does not declare, and a pole of K₂ if K_df ≠ 0.
-
-    It looks at every wave, or `only` at these.
-    """
-    values, grid = model._complete(), np.linspace(0, 1, 2001)
-    with_kdf = with_kdf or any(values[name] for name in model._terms())
-    for wave, angle in _within_reach(model, values, window):
-        if only is not None and wave not in only:
-            continue
-        with np.errstate(all="ignore"):
-            sigma, angles = angle(grid)
-            if not np.isfinite(angles).all():
-                raise InputError(
-                    f"{wave.path} is not finite for some σ from {sigma[0]:.4g} to {sigma[-1]:.4g}; "
-                    "its form must hold there, below threshold (q² < 0) too."
-                )
-            cells = np.flatnonzero(np.diff(angles > 0))
-            left, width = grid[cells], grid[1]
-            for _ in range(32 if len(cells) else 0):
-                width /= 2
-                left = left + width * ((angle(left + width)[1] > 0) == (angles[cells] > 0))
-            changes = zip(*angle(left), strict=True)
-        for at, size in changes:
-            if abs(size) < np.pi / 4 and with_kdf:
-                raise InputError(
-                    f"K₂ of {wave.path} has a pole at σ = {at:.5g}, within reach of the window, "
-                    "and K_df is not zero. Shift the principal value until 1/K₂ keeps one sign "
-                    "(add I_PV to that wave; try I_PV = -1, then larger sizes of either sign), or "
-                    "set K_df to zero. A pole just above the cutoff needs a larger alpha_H."
-                )
-            if abs(size) > np.pi / 4 and not np.isclose(at, wave.zeros(values), rtol=1e-7).any():
-                raise InputError(
-                    f"q cot δ of {wave.path} has a pole at σ = {at:.6g}, which would be counted "
-                    "as a level. Declare it: K2Form(function, zeros=lambda **parameters: [...])."
-                )
+    return joined(P, gap / size), joined(Q, c * UNIT / volume / size)

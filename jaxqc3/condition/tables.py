@@ -2,13 +2,14 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from jaxqc3.arrays import Array, namespace
 from jaxqc3.condition import panels
-from jaxqc3.condition.regular import UNIT, Direct, Fixed, free_poles, total_energy
+from jaxqc3.condition.regular import Direct, Fixed, Regular, free_poles, total_energy
+from jaxqc3.condition.rows import UNIT
 
 
 def packed_index(size: int) -> np.ndarray:
@@ -27,14 +28,14 @@ class Table(NamedTuple):
 
     fixed: Fixed
     panels: panels.Panels
-    term_index: Array  # (T, r, r): where the terms of C stand among the entries
+    term_index: Annotated[Array, "terms r r"]  # where the terms of C stand among the entries
 
     def unpack(self, entries: Array) -> tuple[Array, Array]:
         """A_reg and the terms of C, from the panels' values."""
         return entries[..., packed_index(self.fixed.W.shape[0])], entries[..., self.term_index]
 
-    def regular(self, e_cm: Array) -> tuple[Array, Array]:
-        """A_reg (..., m, m), and the terms of C (..., T, r, r)."""
+    def regular(self, e_cm: Array) -> Regular:
+        """A_reg, and the terms of C."""
         return self.unpack(self.panels(e_cm))
 
 
@@ -42,8 +43,8 @@ class ScanTable(NamedTuple):
     """A `Table` whose entries end with the smooth part of F̃, as F₃⁻¹ + K_df needs it."""
 
     table: Table
-    residues: Array  # (orbits, n, n): those of F̃
-    energies: Array  # (orbits,)
+    residues: Annotated[Array, "orbits n n"]  # those of F̃
+    energies: Annotated[Array, "orbits"]
 
     def raw(self, e_cm: Array) -> tuple[Array, Array, Array]:
         """F̃, A and the terms of C, poles included."""
@@ -57,7 +58,7 @@ class ScanTable(NamedTuple):
 
 def _term_index(source: Direct) -> np.ndarray:
     m, r = len(source.fixed.W), source.projection.r
-    count = len(source.frame.structure.terms)
+    count = len(source.frame.structure.static.terms)
     return m * (m + 1) // 2 + np.arange(count)[:, None, None] * (r * (r + 1) // 2) + packed_index(r)
 
 

@@ -14,9 +14,10 @@ from jaxqc3.files.quantities import Quantity, joint_covariance, joint_samples
 from jaxqc3.files.rows import Record
 from jaxqc3.files.text import located
 from jaxqc3.fitting.data import Data, Label, Scale
-from jaxqc3.interactions.model import Model, mass_name
+from jaxqc3.interactions.model import Model
+from jaxqc3.interactions.structure import mass_name
 from jaxqc3.interactions.window import threshold
-from jaxqc3.levels.free import free_levels
+from jaxqc3.spectra import free_levels
 
 HBAR_C = 197.3269804  # MeV fm
 _HIGHEST = 20  # times the threshold; beyond that, a level is in other units
@@ -81,7 +82,7 @@ class Conversion:
             )
         L, masses = self._box(self.central, self.entries[row].places)
         own = {mass_name(name): mass for name, mass in masses.items()}
-        model = self.model.with_particles(record.particles).with_params(own)
+        model = self.model.with_particles(record.particles, record.isospin).with_params(own)
         for reach in (1.25, 1.5, 2.0, 3.0):
             found = free_levels(
                 model, float(L), record.frame, record.irrep, None, reach * threshold(model)
@@ -180,7 +181,13 @@ class Conversion:
             with located(record.where):
                 index: Any = record.index
                 label = Label(
-                    record.particles, L, record.frame, record.irrep, index, record.ensemble
+                    record.particles,
+                    L,
+                    record.frame,
+                    record.irrep,
+                    index,
+                    record.ensemble,
+                    record.isospin,
                 )
                 key = (label.sector, label.index, energy if index is None else None)
                 if taken.setdefault(key, record.where) is not record.where:

@@ -10,7 +10,8 @@ from jaxqc3.files.levels import Levels
 from jaxqc3.files.settings import Settings
 from jaxqc3.fitting.data import Data, Label
 from jaxqc3.fitting.overview import Dropped
-from jaxqc3.interactions.model import Model, mass_name
+from jaxqc3.interactions.model import Model
+from jaxqc3.interactions.structure import mass_name
 from jaxqc3.interactions.window import valid_range
 
 _UNITS = ("mass", "table", "lattice", "MeV")
@@ -29,7 +30,7 @@ def _limits(cuts: Settings, key: str, labels: tuple[Label, ...], model: Model) -
     for name, limit in given.items() if isinstance(given, dict) else [(None, given)]:
         system = None if name is None else tuple(sorted(parse_particles(name, model)))
         limits[system] = finite(f"{key} in [cuts]", limit)
-    return np.array([limits.get(label.sector[1], limits.get(None, np.nan)) for label in labels])
+    return np.array([limits.get(label.system[0], limits.get(None, np.nan)) for label in labels])
 
 
 def _energies(cuts: Settings, levels: Levels) -> np.ndarray:
@@ -56,7 +57,7 @@ def apply_cuts(levels: Levels, content: Any, model: Model) -> Cut:
             reasons[row] = f"not above {above[row]:g}"
         elif cuts.get("elastic", bool, False):
             masses = {mass_name(name): m for name, m in data.masses.get(label.ensemble, {}).items()}
-            system = model.with_particles(label.particles).with_params(masses)
+            system = model.with_particles(label.particles, label.isospin).with_params(masses)
             if data.e_cm[row] >= valid_range(system)[1]:
                 reasons[row] = "inelastic"
 

@@ -90,23 +90,26 @@ def _fit(own: Settings, model: Model, data: Data, main: Settings) -> Fit:
     )
 
 
-def read_fit_file(path: str | Path, levels: str | Path | None = None) -> FitFile:
+def read_fit_file(
+    path: str | Path, levels: str | Path | None = None, isospin: float | None = None
+) -> FitFile:
     """Everything in a fit file; `levels` takes the place of its levels file."""
     inputs = Inputs()
     with collected() as messages:
-        file = _read(inputs, Path(path), levels)
-    for fit in file.fits.values():
-        fit._origin = Origin(inputs.hashes, tuple(messages))
-    return file
+        file, method = _read(inputs, Path(path), levels, isospin)
+    origin = Origin(inputs.hashes, tuple(messages))
+    return replace(file, fits={name: x.from_file(method, origin) for name, x in file.fits.items()})
 
 
-def _read(inputs: Inputs, path: Path, other: str | Path | None) -> FitFile:
+def _read(
+    inputs: Inputs, path: Path, other: str | Path | None, isospin: float | None
+) -> tuple[FitFile, Method]:
     content = inputs.toml(path)
     with located(path):
         settings = Settings(content, "the fit file", (*_OF_MODEL, *_OF_DATA, *_OF_RUN))
         if (optimizer := settings.get("optimizer", str, "lm")) not in OPTIMIZERS:
             raise unknown("optimizer", optimizer, OPTIMIZERS)
-        model = read_model(inputs, relative(path.parent, settings.need("model", str)))
+        model = read_model(inputs, relative(path.parent, settings.need("model", str)), isospin)
         levels = read_levels(inputs, _level_tables(settings, path.parent, other), model)
         data, dropped = apply_cuts(levels, settings.get("cuts", dict, {}), model)
         fits = {MAIN: _fit(settings, model, data, settings)}
@@ -116,7 +119,9 @@ def _read(inputs: Inputs, path: Path, other: str | Path | None) -> FitFile:
                 if name == MAIN:
                     raise InputError(f"{MAIN!r} is the name of the file's own fit; choose another.")
                 if "model" in own:
-                    own_model = read_model(inputs, relative(path.parent, own.get("model", str)))
+                    own_model = read_model(
+                        inputs, relative(path.parent, own.get("model", str)), isospin
+                    )
                 if (own_model.particles[0], own_model.masses) != (model.particles[0], model.masses):
                     raise InputError(
                         "its model has other masses or another first particle, and so another "
@@ -124,12 +129,16 @@ def _read(inputs: Inputs, path: Path, other: str | Path | None) -> FitFile:
                     )
                 fits[name] = _fit(own, own_model, data, settings)
         max_steps = whole("max_steps", settings.get("max_steps", int, 500))
-        for fit in fits.values():
-            fit._method = Method(optimizer, max_steps)
-        return FitFile(fits, settings.get("resample", bool, False), dropped, levels.unused)
+        file = FitFile(fits, settings.get("resample", bool, False), dropped, levels.unused)
+        return file, Method(optimizer, max_steps)
 
 
-def load_fit(path: str | Path, variation: str = MAIN, levels: str | Path | None = None) -> Fit:
+def load_fit(
+    path: str | Path,
+    variation: str = MAIN,
+    levels: str | Path | None = None,
+    isospin: float | None = None,
+) -> Fit:
     """The fit that a fit file describes, or one of its variations; `run` it.
 
     The file's `resample` is for the command line; here, call `Fit.resample` on the result.
@@ -137,16 +146,19 @@ def load_fit(path: str | Path, variation: str = MAIN, levels: str | Path | None 
     Args:
         levels: a levels file to read in place of the one that the fit file names, or the folder
             in which to look for all its tables, patterns and samples.
+        isospin: a total in place of the model's.
     """
-    fits = read_fit_file(path, levels).fits
+    fits = read_fit_file(path, levels, isospin).fits
     if variation not in fits:
         raise unknown("variation", variation, fits)
     return fits[variation]
 
 
-def check(path: str | Path, levels: str | Path | None = None) -> Check:
+def check(
+    path: str | Path, levels: str | Path | None = None, isospin: float | None = None
+) -> Check:
     """What a fit file holds and all that can be doubted of it, without fitting; see `load_fit`."""
     with collected() as messages:
-        file = read_fit_file(path, levels)
-        found = overview(file.fits[MAIN]._problem, file.dropped, file.unused)
+        file = read_fit_file(path, levels, isospin)
+        found = overview(file.fits[MAIN].problem, file.dropped, file.unused)
     return replace(found, warnings=tuple(messages))

@@ -51,5 +51,4 @@ def _character(character: str) -> str:
 
 def latex_text(name: str) -> str:
     """The name on one line. A character that plain LaTeX lacks is printed as its code, U+0416."""
-    text = "".join(map(_character, unicodedata.normalize("NFC", " ".join(name.split()))))
-    return text.replace("$$", "")  # neighbouring symbols share one formula
+    return "".join(map(_character, unicodedata.normalize("NFC", " ".join(name.split()))))

@@ -17,7 +17,8 @@ from jaxqc3.files.settings import Settings, relative
 from jaxqc3.files.spreads import read_correlation, read_covariance
 from jaxqc3.files.text import Inputs, located, measurement
 from jaxqc3.fitting.data import Data
-from jaxqc3.interactions.model import Model, mass_name
+from jaxqc3.interactions.model import Model
+from jaxqc3.interactions.structure import mass_name
 
 UNITS = ("mass", "lattice", "MeV", "first_particle")
 _MATRICES = {"covariance": read_covariance, "correlation": read_correlation}

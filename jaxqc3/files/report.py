@@ -87,7 +87,7 @@ def _level_tables(result: FitResult) -> tuple[str, str]:
             | {f"{key}_from_free": None if free is None else e - free for key, e in shifts.items()}
         )
         frame = ",".join(map(str, label.frame))
-        names = map(latex_text, (label.ensemble, " ".join(label.particles), label.irrep))
+        names = map(latex_text, (label.ensemble, label.content, label.irrep))
         numbers = (
             f"$({frame})$",
             f"{label.L:.3f}",
@@ -184,7 +184,7 @@ def save_result(
             write_text(folder / f"fit-{name}.{kind}", text)
     plots = {"levels": plot.fit}
     if main.model is not None:
-        plots |= {"qcot": plot.q_cot_delta} | ({"kdf": plot.kdf} if plot._kdf_systems(main) else {})
+        plots |= {"qcot": plot.q_cot_delta} | ({"kdf": plot.kdf} if plot.kdf_systems(main) else {})
     for name, draw in plots.items():
         figure = draw(main)
         for kind in ("pdf", "png"):

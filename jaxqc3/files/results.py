@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxqc3.errors import InputError, finite, unknown, whole
+from jaxqc3.errors import InputError, finite, positive, unknown, whole
 from jaxqc3.files.text import MAX_SAMPLE_BYTES, Inputs, check_version, located
 from jaxqc3.fitting.data import Label
 from jaxqc3.fitting.result import (
@@ -38,16 +38,15 @@ def plain(value: Any) -> Any:
 
 def label_entry(label: Label) -> dict[str, Any]:
     """A label's JSON keys."""
-    return {
-        key: getattr(label, key)
-        for key in ("ensemble", "particles", "L", "frame", "irrep", "index")
-    }
+    keys = ("ensemble", "particles", "L", "frame", "irrep", "index")
+    return {key: getattr(label, key) for key in keys + ("isospin",) * (label.isospin is not None)}
 
 
 def _model_entry(model: Model | None) -> dict[str, Any] | None:
-    if model is None or model._own_terms or not all(isinstance(w.form, str) for w in model._waves):
+    if model is None or model.theory.own_terms:
         return None
-    return model.to_dict() | {"unit": model._unit}
+    is_plain = all(isinstance(wave.form, str) for wave in model.theory.waves)
+    return model.to_dict() | {"unit": model.unit} if is_plain else None
 
 
 def error_columns(result: FitResult) -> dict[str, dict[str, float]]:
@@ -98,7 +97,8 @@ def to_json(result: FitResult) -> dict[str, Any]:
 
 def _label(entry: dict[str, Any]) -> Label:
     whole("index", entry["index"])
-    return Label(*(entry[key] for key in ("particles", "L", "frame", "irrep", "index", "ensemble")))
+    keys = ("particles", "L", "frame", "irrep", "index", "ensemble")
+    return Label(**{key: entry[key] for key in keys}, isospin=entry.get("isospin"))
 
 
 def _covariance(entry: Any, size: int) -> np.ndarray:
@@ -112,10 +112,7 @@ def _model(entry: dict[str, Any] | None) -> Model | None:
     if entry is None:
         return None
     model = Model(**{key: value for key, value in entry.items() if key != "unit"})
-    model._unit = entry["unit"]
-    return model.with_params(
-        {f"species.{name}.mass": x["mass"] / entry["unit"] for name, x in entry["species"].items()}
-    )
+    return model.in_unit(positive("unit", entry["unit"]))
 
 
 def from_json(content: dict[str, Any]) -> FitResult:

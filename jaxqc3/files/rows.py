@@ -22,13 +22,14 @@ from jaxqc3.files.text import (
     number,
 )
 from jaxqc3.interactions.model import Model
+from jaxqc3.interactions.reading import doubled
 from jaxqc3.symmetry.groups import Frame, irrep_name
 
 LEVELS_VERSION = 2
 MAX_LEVELS = 5000
 ENERGIES = ("e_cm", "energy", "shift", "energy_shift", "q2")
 SCALES = ("L", "extent", "L_fm", "anisotropy", "mass")
-_LABELS = ("particles", "frame", "d2", "irrep", "index")
+_LABELS = ("particles", "isospin", "frame", "d2", "irrep", "index")
 _ERRORS = ("error", *cells.SIDES)
 CONSTANTS = ("ensemble", *_LABELS, *SCALES)
 _NUMERIC = (*ENERGIES, *_ERRORS, *SCALES, *(f"{name}_error" for name in SCALES))
@@ -47,6 +48,7 @@ class Record:
     cells: dict[str, str]  # by column and by field, for the names of sample files and keys
     ensemble: str
     particles: tuple[str, ...]
+    isospin: float | None
     frame: Frame
     irrep: str
     index: int | None
@@ -229,6 +231,13 @@ class _Reader:
             )
             yield f"{row.where}, column {name}", shared | own | {quantity: cell}
 
+    def _isospin(self, particles: tuple[str, ...], text: str | None) -> float | None:
+        """A row's total, as stated or as the model implies it; None for definite flavour."""
+        theory = self.model.theory
+        if not theory.has_isospin:  # the column may be there to select rows, and says no more
+            return None
+        return theory.total(particles, doubled("isospin", text)) / 2
+
     def record(self, where: str, position: int, row: Row, fields: dict[str, str]) -> Record:
         """The level that `fields` describe."""
         for name in fields.keys() & self.renames.keys():
@@ -255,6 +264,7 @@ class _Reader:
             derived | row.cells | {fold(name): text for name, text in fields.items()},
             fields.get("ensemble", ""),
             particles,
+            self._isospin(particles, fields.get("isospin") or None),
             frame,
             irrep,
             cells.parse_count("index", fields["index"]) if fields.get("index") else None,
@@ -281,7 +291,7 @@ def _check_wide(reader: _Reader, records: Sequence[Record]) -> None:
     columns: dict[object, set[str]] = {}
     for record in records:
         if record.index is None:
-            sector = (tuple(sorted(record.particles)), record.frame, record.irrep)
+            sector = (tuple(sorted(record.particles)), record.isospin, record.frame, record.irrep)
             columns.setdefault(sector, set()).add(record.where.rpartition("column ")[2])
     if reader.wide and (shared := [names for names in columns.values() if len(names) > 1]):
         raise InputError(
@@ -344,6 +354,13 @@ def read_records(
             records.append(reader.record(*level))
 
     _check_wide(reader, records)
+    if not model.theory.has_isospin and any(fields.get("isospin") for *_, fields in chosen):
+        warn(
+            f"{table.name}: the levels state an isospin, and the model is of definite flavour. "
+            "That "
+            "is right only at the highest isospin; else give the model its isospin and its species "
+            "theirs."
+        )
     if reader.wide and "ensemble" not in reader.columns | reader.constants:
         _name_rows(records)
     unnamed = [record.where for record in records if not record.ensemble]

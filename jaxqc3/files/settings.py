@@ -8,6 +8,7 @@ from typing import Any
 from jaxqc3.errors import InputError, unknown
 from jaxqc3.files.text import Inputs, located
 from jaxqc3.interactions.model import KEYS, Model
+from jaxqc3.interactions.reading import at_isospin
 
 _KINDS = {
     str: "text in quotes",
@@ -65,15 +66,15 @@ def relative(folder: Path, name: str) -> Path:
     return folder / os.path.expanduser(name.replace("\\", "/").replace("\0", "?"))
 
 
-def read_model(inputs: Inputs, path: Path) -> Model:
+def read_model(inputs: Inputs, path: Path, isospin: float | None = None) -> Model:
     """See `load_model`."""
     content = inputs.toml(path)
     with located(path):
         settings = Settings(content, "the model file", KEYS)
         settings.need("particles", list)
-        return Model(**content)
+        return Model(**(content if isospin is None else at_isospin(content, isospin)))
 
 
-def load_model(path: str | Path) -> Model:
-    """The model in a TOML file."""
-    return read_model(Inputs(), Path(path))
+def load_model(path: str | Path, isospin: float | None = None) -> Model:
+    """The model in a TOML file; `isospin` takes the place of its total."""
+    return read_model(Inputs(), Path(path), isospin)

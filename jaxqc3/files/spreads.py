@@ -23,7 +23,7 @@ def _mirrored(matrix: np.ndarray) -> np.ndarray:
     """The symmetric matrix of which only one triangle may be filled."""
     if np.triu(matrix, 1).any() and np.tril(matrix, -1).any():
         return matrix
-    return matrix + matrix.T - np.diag(np.diag(matrix))
+    return np.where(matrix == 0, matrix.T, matrix)
 
 
 def _square(inputs: Inputs, path: Path) -> np.ndarray:

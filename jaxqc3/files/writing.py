@@ -29,13 +29,15 @@ def label_cells(label: Label) -> dict[str, object]:
         "frame": frame,
         "irrep": label.irrep,
         "index": label.index,
-    }
+    } | ({} if label.isospin is None else {"isospin": f"{label.isospin:g}"})
 
 
 def csv_text(rows: Sequence[Mapping[str, object]]) -> str:
-    """Rows as CSV, under the keys of the first."""
+    """Rows as CSV, under all of their keys."""
     stream = io.StringIO()
-    writer = csv.DictWriter(stream, list(rows[0]), lineterminator="\n")
+    writer = csv.DictWriter(
+        stream, list({key: None for row in rows for key in row}), lineterminator="\n"
+    )
     writer.writeheader()
     writer.writerows(rows)
     return stream.getvalue()

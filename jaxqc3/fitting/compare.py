@@ -58,7 +58,7 @@ def compare(
     for name, fit in fits.items():
         same = (
             fit.data.labels == first.data.labels
-            and fit._problem.regulators == first._problem.regulators
+            and fit.problem.regulators == first.problem.regulators
         )
         if not (
             same

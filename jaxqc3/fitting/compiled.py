@@ -31,7 +31,7 @@ def arguments(problem: Problem, footing: Footing) -> tuple[Shapes, Constants]:
     """What the programs take beside θ."""
     require_float64()
     requests = [problem.request(s, footing.indices[s.rows]) for s in footing.sectors]
-    batch, shapes = pack(requests, problem.model._waves)
+    batch, shapes = pack(requests, problem.model.theory.waves)
     solved = np.concatenate([sector.rows for sector in footing.sectors])
     (centres, widths), count = problem.prior_table, len(solved)
     weights = np.diag(np.concatenate([np.zeros(count), 1 / widths]))

@@ -47,7 +47,9 @@ def _levels(problem: Problem, end: End) -> tuple[FittedLevel, ...]:
     for sector in footing.sectors:
         label, count = sector.label, footing.indices[sector.rows].max() + 1
         limit = data.e_cm[sector.rows].max() + FURTHEST
-        free = lowest_free(sector.model, label.L, label.frame, label.irrep, count, limit).tolist()
+        free = lowest_free(
+            sector.model.system, sector.model.box(label.L), label.frame, label.irrep, count, limit
+        ).tolist()
         for row in sector.rows:
             index = int(footing.indices[row])
             levels[row] = FittedLevel(

@@ -4,7 +4,7 @@
 |---|---|---|
 | `a` or `inv_a` of `ere` | z with tan z = (qa)^(2ℓ+1) | the flat point at a = 0, and 1/a = 0 |
 | `P` of `ere`, if `r` is free too | P r³ | P → ∞ as r passes 0 |
-| `m_R` and `g` of `bw` | themselves, with θ = \\|z\\| | the mirror minima |
+| every `m_R`, and `g` of `bw` | themselves, with θ = \\|z\\| | the mirror minima |
 
 q is a typical momentum of the data. A parameter with a prior is its own coordinate, since the
 prior is a parabola in it.
@@ -38,10 +38,11 @@ class Coordinates:
         self._power = np.ones(count)  # tan z = (θ/unit)^power
         self._unit = np.ones(count)
         self._partner = np.arange(count)  # the r of each P
-        waves = {wave.path: wave for wave in model._waves}
+        waves = {wave.path: wave for wave in model.theory.waves}
         for i, full in enumerate(names):
             name, mark, ensemble = full.partition("@")
             path, _, key = name.rpartition(".")
+            self._mirrored[i] = name.endswith("_pole.m_R") and full not in with_prior
             if path not in waves or full in with_prior:
                 continue
             form, own_r = waves[path].form, f"{path}.r{mark}{ensemble}"

@@ -20,7 +20,9 @@ from jaxqc3.errors import (
     warn,
 )
 from jaxqc3.fitting.samples import Samples, as_numbers
+from jaxqc3.interactions.reading import doubled
 from jaxqc3.symmetry.groups import Frame, as_frame, irrep_name
+from jaxqc3.symmetry.isospin import as_text
 
 MAX_INDEX = 10_000
 UNCOUNTED = -1
@@ -36,6 +38,8 @@ class Label:
         index: its place among the sector's levels, counted from 0 upward from `e_min`, with
             unphysical solutions left out. None leaves it to `Data`, which counts a sector's rows
             in order of energy.
+        isospin: the total. It may be left out for the model's own particles, and for those that can
+            have only one.
         counted: whether the index comes from such a count, so that `assign="best"` may raise it.
     """
 
@@ -45,6 +49,7 @@ class Label:
     irrep: str
     index: int
     ensemble: str = ""
+    isospin: float | None = None
     counted: bool = dataclasses.field(default=False, compare=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -59,6 +64,8 @@ class Label:
             raise InputError(
                 f"the index is {self.index!r}; count levels from 0, up to {MAX_INDEX}."
             )
+        if (twice := doubled("isospin", self.isospin)) is not None:
+            object.__setattr__(self, "isospin", twice / 2)
         frame = as_frame(self.frame)
         checked = (
             particles,
@@ -71,13 +78,25 @@ class Label:
             object.__setattr__(self, field.name, value)
 
     @property
-    def sector(self) -> tuple[str, tuple[str, ...], float, Frame, str]:
-        """What the levels that are counted together have in common."""
-        return (self.ensemble, tuple(sorted(self.particles)), self.L, self.frame, self.irrep)
+    def system(self) -> tuple[tuple[str, ...], float | None]:
+        """The particles, sorted, and their isospin."""
+        return tuple(sorted(self.particles)), self.isospin
+
+    @property
+    def sector(self) -> tuple[Any, ...]:
+        """What the levels that are counted together have in common; any isospin comes last."""
+        common = (self.ensemble, self.system[0], self.L, self.frame, self.irrep)
+        return common if self.isospin is None else (*common, self.isospin)
+
+    @property
+    def content(self) -> str:
+        """The particles with any isospin, as in "pi pi I=1"."""
+        isospin = "" if self.isospin is None else f" I={as_text(int(2 * self.isospin))}"
+        return " ".join(self.particles) + isospin
 
     def __str__(self) -> str:
         where = f"{self.ensemble}, " if self.ensemble else ""
-        sector = f"{' '.join(self.particles)} in {self.irrep} {self.frame}"
+        sector = f"{self.content} in {self.irrep} {self.frame}"
         return f"level {self.index} of {sector} ({where}L = {self.L:.6g})"
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from jaxqc3.condition.scheme import false_pole_notes
 from jaxqc3.errors import some, warn
 from jaxqc3.fitting import linear
 from jaxqc3.fitting.descent import End
@@ -16,7 +17,7 @@ from jaxqc3.fitting.problem import Problem
 from jaxqc3.fitting.result import FitResult, with_error
 from jaxqc3.fitting.sectors import FitSector
 from jaxqc3.interactions.window import threshold, valid_range, warn_if_invalid
-from jaxqc3.levels.spectrum import warn_if_truncated
+from jaxqc3.spectra import warn_if_truncated
 from jaxqc3.symmetry.harmonics import WAVES
 
 FALSE_ALARM = 0.005
@@ -32,7 +33,7 @@ def warn_of(problem: Problem, end: End, result: FitResult, noise: Allowance | No
         _failure(problem, end, result),
         _indices(problem, end, result),
         _misfit(problem, end, result),
-        _solutions(end, result),
+        _solutions(problem, end, result),
         _parameters(problem, result),
         of_condition(end.footing.weights.condition),
         _few_samples(result, noise),
@@ -129,7 +130,7 @@ def _misfit(problem: Problem, end: End, result: FitResult) -> Iterator[str]:
             )
 
 
-def _solutions(end: End, result: FitResult) -> Iterator[str]:
+def _solutions(problem: Problem, end: End, result: FitResult) -> Iterator[str]:
     """Levels that no parameter moves, and unphysical solutions among the levels."""
     unshifted, unphysical = [], []
     for sector, solutions in zip(end.footing.sectors, end.solutions, strict=True):
@@ -139,6 +140,10 @@ def _solutions(end: End, result: FitResult) -> Iterator[str]:
         top = counted(solutions)[labels[-1].index] + 0.05
         if wrong := [s.e_cm for s in solutions if s.kind == "unphysical" and s.e_cm < top]:
             unphysical.append(f"at e_cm = {wrong[0]:.6g}, below or next to {labels[-1]}")
+            model = problem.model_of(sector, end.theta)
+            yield from false_pole_notes(
+                model.structure, model.numbers(), (sector.e_min, sector.e_max)
+            )
     if unphysical:
         yield (
             f"the model has an unphysical solution {some(unphysical)}. It is left out of the "
@@ -155,9 +160,9 @@ def _parameters(problem: Problem, result: FitResult) -> Iterator[str]:
     """Directions that the data leave open, errors that mislead, and rival minima."""
     yield from map(linear.describe, result.undetermined)
     errors, weak = result.corrected.errors if result.corrected else result.errors, []
-    forms = {wave.path: wave.form for wave in problem.model._waves}
+    forms = {wave.path: wave.form for wave in problem.model.theory.waves}
     for name, value in result.values.items():
-        parts = re.fullmatch(r"(k2\.[^.]+\.([pdfg]))\.(?:inv_)?a(@.*)?", name)
+        parts = re.fullmatch(r"(k2\.[^@]+\.([pdfg]))\.(?:inv_)?a(@.*)?", name)
         if parts and forms[parts[1]] == "ere" and name not in problem.priors:
             power = 2 * WAVES.index(parts[2]) + 1
             if np.inf > power * errors[name] > abs(value) / 2:
@@ -207,7 +212,7 @@ def warn_of_range(all_sectors: Sequence[FitSector], energies: np.ndarray) -> Non
     """Warn, once for each system, of `energies` and boxes for which the condition does not hold."""
     systems = defaultdict(list)
     for sector in all_sectors:
-        systems[sector.label.sector[1]].append(sector)
+        systems[sector.label.system[0]].append(sector)
     for sectors in systems.values():
         worst = max(sectors, key=lambda s: energies[s.rows].max() - valid_range(s.model)[1])
         lowest = min(energies[s.rows].min() - threshold(s.model) for s in sectors)

@@ -1,6 +1,7 @@
 """The fit of a model to measured levels."""
 
 import contextlib
+import copy
 import dataclasses
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -19,7 +20,8 @@ from jaxqc3.fitting.problem import pose
 from jaxqc3.fitting.resample import resample
 from jaxqc3.fitting.result import FitResult
 from jaxqc3.fitting.sectors import tabulated
-from jaxqc3.interactions.model import Model, Params
+from jaxqc3.interactions.model import Model
+from jaxqc3.interactions.structure import Params
 from jaxqc3.resources import Progress
 
 
@@ -58,7 +60,7 @@ class Fit:
         search: bool = True,
     ) -> None:
         regulators = (shrinkage, svd_cut)
-        self._problem = pose(
+        self.problem = pose(
             model, data, free, per_ensemble, priors or {}, regulators, e_min, assign, search
         )
         # What a fit file adds: the method that `run` takes by default, and how it was read.
@@ -69,25 +71,31 @@ class Fit:
         """Without the tables: another process builds the same ones faster than they are sent."""
         return self.__dict__ | {"_kept": {}}
 
+    def from_file(self, method: Method, origin: Origin) -> "Fit":
+        """For the file reader: the same fit, with what its file adds."""
+        fit = copy.copy(self)
+        vars(fit).update(_method=method, _origin=origin)
+        return fit
+
     @property
     def model(self) -> Model:
         """The model as given, with every free term of K_df named."""
-        return self._problem.model
+        return self.problem.model
 
     @property
     def data(self) -> Data:
         """The levels."""
-        return self._problem.data
+        return self.problem.data
 
     @property
     def names(self) -> tuple[str, ...]:
         """The free parameters; one that is fitted per ensemble is `name@ensemble`."""
-        return self._problem.names
+        return self.problem.names
 
     @property
     def priors(self) -> dict[str, tuple[float, float]]:
         """The centre and width of each prior."""
-        return dict(self._problem.priors)
+        return dict(self.problem.priors)
 
     @property
     def start(self) -> dict[str, float]:
@@ -95,7 +103,7 @@ class Fit:
 
         One that has no value takes that of the minimum.
         """
-        theta = self._problem.hint
+        theta = self.problem.hint
         if np.isnan(theta).any():
             theta = np.where(np.isnan(theta), self._minima(Method()).best.theta, theta)
         return dict(zip(self.names, theta.tolist(), strict=True))
@@ -132,7 +140,7 @@ class Fit:
         with jax.ensure_compile_time_eval():
             values = self.start | dict(params)
             if "compiled" not in self._kept:
-                self._kept["compiled"] = compiled.arguments(self._problem, self._lasting_footing())
+                self._kept["compiled"] = compiled.arguments(self.problem, self._lasting_footing())
         shapes, constants = self._kept["compiled"]
         theta = jax.numpy.asarray(list(values.values()), float)
         return getattr(compiled, function)(shapes, theta, constants)
@@ -143,7 +151,7 @@ class Fit:
         sectors = tuple(sector.counted_from_e_min() for sector in at_minimum.sectors)
         footing = dataclasses.replace(at_minimum, sectors=sectors)
         with contextlib.suppress(InputError, SolveError):  # a poor start may lack a level
-            wider = survey(self._problem, footing, np.array(list(self.start.values()))).footing
+            wider = survey(self.problem, footing, np.array(list(self.start.values()))).footing
             sectors = tuple(sector.counted_from_e_min() for sector in wider.sectors)
         return dataclasses.replace(at_minimum, sectors=sectors)
 
@@ -151,15 +159,15 @@ class Fit:
 
     def _first_footing(self, progress: Progress | None) -> Footing:
         if "footing" not in self._kept:
-            sectors = tabulated(self._problem.sectors, progress)
-            self._kept["footing"] = first_footing(self._problem, sectors)
+            sectors = tabulated(self.problem.sectors, progress)
+            self._kept["footing"] = first_footing(self.problem, sectors)
         return self._kept["footing"]
 
     def _minima(self, method: Method) -> Minima:
         is_default = method._replace(progress=None) == Method()
         if is_default and "minima" in self._kept:
             return self._kept["minima"]
-        found = find_minima(self._problem, self._first_footing(method.progress), method)
+        found = find_minima(self.problem, self._first_footing(method.progress), method)
         if is_default:
             self._kept["minima"] = found
         return found
@@ -187,7 +195,7 @@ class Fit:
             raise unknown("optimizer", optimizer, OPTIMIZERS)
         minima = self._minima(Method(optimizer, whole("max_steps", max_steps), progress))
         name = optimizer if isinstance(optimizer, str) else "optax"
-        return conclude(self._problem, minima, name, self._origin)
+        return conclude(self.problem, minima, name, self._origin)
 
     def resample(
         self,
@@ -209,7 +217,7 @@ class Fit:
         expect("result", result, FitResult)
         with collected() as messages:
             footing = self._first_footing(progress)
-            refits = resample(self._problem, footing, result, scheduler, checkpoint, progress)
+            refits = resample(self.problem, footing, result, scheduler, checkpoint, progress)
         return dataclasses.replace(
             result, resampling=refits, warnings=(*result.warnings, *messages)
         )

@@ -9,7 +9,7 @@ import numpy as np
 from jaxqc3.errors import InputError, listed, positive, unknown
 from jaxqc3.fitting import linear
 from jaxqc3.fitting.data import checked_covariance
-from jaxqc3.levels.spectrum import Level
+from jaxqc3.spectra import Level
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,13 +27,16 @@ class Guesses:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.rng = problem, np.random.default_rng(0)
-        waves = {wave.path: wave for wave in problem.model._waves}
+        waves = {wave.path: wave for wave in problem.model.theory.waves}
         self._parameters = []
         for full in problem.names:
             name, _, ensemble = full.partition("@")
             path, _, key = name.rpartition(".")
             self._parameters.append(_Parameter(name, key, ensemble, waves.get(path)))
-        self.is_kdf = np.array([parameter.wave is None for parameter in self._parameters])
+        # The levels follow a polynomial term of K_df steadily, so it needs no search. A pole does.
+        self.is_polynomial = np.array(
+            [x.wave is None and "_pole." not in x.name for x in self._parameters]
+        )
         energies = problem.data.e_cm
         self._excess = max(energies[s.rows].max() - threshold(s.model) for s in problem.sectors)
 
@@ -41,8 +44,10 @@ class Guesses:
     def weak(self) -> np.ndarray:
         """The θ of feeble interactions, or of the priors' centres."""
         theta = np.zeros(len(self._parameters))
-        for i, (_, key, _, wave) in enumerate(self._parameters):
-            if wave is not None:
+        for i, (name, key, _, wave) in enumerate(self._parameters):
+            if wave is None and "_pole." in name:
+                theta[i] = self._levels_of(name).max() + 1 if key == "m_R" else -100.0
+            elif wave is not None:
                 known = _WEAK[wave.form] if isinstance(wave.form, str) else {}
                 theta[i] = self._reach(wave)[1] + 1 if key == "m_R" else known.get(key, 1.0)
         theta[self.problem.with_prior] = self.problem.prior_table[0]
@@ -71,6 +76,11 @@ class Guesses:
                 drawn[:, i] = self._either(self.rng.normal(*prior, count), drawn[:, i])
         return drawn
 
+    def _levels_of(self, name: str) -> np.ndarray:
+        """The measured energies of the system that a pole term belongs to; if none, all."""
+        rows = [s.rows for s in self.problem.sectors if name in s.model.structure.kdf_names]
+        return self.problem.data.e_cm[np.concatenate(rows) if rows else slice(None)]
+
     def _reach(self, wave: Wave) -> tuple[float, float]:
         """The √σ from the pair's threshold to the highest that the data reach."""
         low = 2 * float(np.mean([self.problem.model.masses[name] for name in wave.pair]))
@@ -88,6 +98,14 @@ class Guesses:
 
     def _values(self, parameter: _Parameter, count: int) -> np.ndarray:
         wave, key, q = parameter.wave, parameter.key, self.problem.data.typical_momentum
+        if wave is None and "_pole." in parameter.name:
+            if key == "c":  # negative, as a resonance's is
+                return -self._sizes(1e2, 1e6, count)
+            levels = self._levels_of(parameter.name)
+            near = self.rng.choice(levels, count) + self.rng.normal(0, 0.03, count)
+            return self._either(
+                near, self.rng.uniform(levels.min() - 0.2, levels.max() + 0.5, count)
+            )
         if wave is None:
             return self._either(0.0, self._signed(1e2, 1e5, count))
         masses = self.rng.uniform(*self._reach(wave), count)

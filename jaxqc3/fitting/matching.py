@@ -68,7 +68,7 @@ class Matching(Objective):
         data, counts = self.problem.data, []
         for sector in self.footing.sectors:
             reach = data.e_cm[sector.rows].max() + 3 * data.errors[sector.rows].max()
-            count = (self._free(sector) < reach).sum() + _SPARE
+            count = max((self._free(sector) < reach).sum(), len(sector.rows)) + _SPARE
             least = data.indices[sector.rows].max() + 1
             counts.append(max(count, least) if self.problem.movable[sector.rows].any() else least)
         return [np.arange(count) for count in counts]

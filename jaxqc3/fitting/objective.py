@@ -20,7 +20,7 @@ def follower(
 ) -> Follower:
     """The solver of each sector's levels with its `indices`."""
     requests = [problem.request(*wanted) for wanted in zip(sectors, indices, strict=True)]
-    return Follower(requests, problem.model._waves)
+    return Follower(requests, problem.model.theory.waves)
 
 
 class Objective:

@@ -11,7 +11,7 @@ from jaxqc3.fitting import diagnose, noise
 from jaxqc3.fitting.data import Data, Label
 from jaxqc3.fitting.problem import Problem
 from jaxqc3.fitting.weights import free_motion, nearest_free, weigh
-from jaxqc3.interactions.model import mass_name
+from jaxqc3.interactions.structure import mass_name
 
 
 @dataclass(frozen=True)

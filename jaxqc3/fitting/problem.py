@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxqc3.condition.rows import check_k2
+from jaxqc3.condition.scheme import check_k2
 from jaxqc3.errors import InputError, expect, finite, listed, positive, unknown
 from jaxqc3.fitting import linear
 from jaxqc3.fitting.coordinates import Coordinates
 from jaxqc3.fitting.data import Data
 from jaxqc3.fitting.sectors import FitSector, sectors_of
 from jaxqc3.interactions.k2 import Wave
-from jaxqc3.interactions.model import Model, mass_name
+from jaxqc3.interactions.model import Model
+from jaxqc3.interactions.structure import mass_name
 from jaxqc3.interactions.window import DEFAULT_DEPTH, threshold
 from jaxqc3.levels.requests import Request
 
@@ -93,29 +94,25 @@ class Problem:
 
     def model_of(self, sector: FitSector, theta: np.ndarray) -> Model:
         """The sector's model at θ."""
-        names = self.model._parameter_names()
+        names = self.model.theory.names
         values = self.all_values(theta)[self.places(names, sector.label.ensemble)]
         return sector.model.with_params(dict(zip(names, values, strict=True)))
 
     def request(self, sector: FitSector, indices: np.ndarray) -> Request:
         """What asks a solver for the sector's levels with these `indices`."""
-        on_k2 = [name for wave in self.model._waves for name in wave.names]
-        k2_at, kdf_at = (
-            self.places(names, sector.label.ensemble) for names in (on_k2, sector.model._terms())
-        )
-        grid = sector.counting_grid
-        return Request(sector.kinematics, grid, indices - sector.below, k2_at, kdf_at)
+        places = self.places(sector.model.structure.names, sector.label.ensemble)
+        return Request(sector.kinematics, sector.counting_grid, indices - sector.below, places)
 
     def check_k2(
         self, sectors: Sequence[FitSector], theta: np.ndarray, only: Sequence[Wave] | None = None
     ) -> None:
         """Refuse a pole of K₂ in any system whose K_df is free or not zero; see `check_k2`."""
         varied = {name.partition("@")[0] for name in self.names}
-        highest = {s.label.sector[:2]: s for s in sorted(sectors, key=lambda s: s.e_max)}
-        for sector in highest.values():
-            model = self.model_of(sector, theta)
-            with_kdf = not varied.isdisjoint(model._terms())
-            check_k2(model, (sector.e_min, sector.e_max), with_kdf, only)
+        ordered = sorted(sectors, key=lambda sector: sector.e_max)
+        for sector in {(s.label.ensemble, s.label.system): s for s in ordered}.values():
+            model, window = self.model_of(sector, theta), (sector.e_min, sector.e_max)
+            with_kdf = not varied.isdisjoint(model.structure.kdf_names)
+            check_k2(model.structure, model.numbers(), window, with_kdf, only)
 
 
 def pose(
@@ -142,7 +139,7 @@ def pose(
     given = model.params
     values = {
         f"{name}@{ensemble}" if name in separate else name: given.get(name, np.nan)
-        for name in model._parameter_names()
+        for name in model.theory.names
         for ensemble in ensembles
     }
     positions = {name: place for place, name in enumerate(values)}
@@ -165,7 +162,7 @@ def pose(
         sectors=sectors_of(model, data, depth),
         coordinates=Coordinates(model, names, priors, data.typical_momentum),
     )
-    fixed_waves = [wave for wave in model._waves if set(wave.names).isdisjoint(varied)]
+    fixed_waves = [wave for wave in model.theory.waves if set(wave.names).isdisjoint(varied)]
     problem.check_k2(problem.sectors, np.ones(len(names)), fixed_waves)
     return problem
 
@@ -215,10 +212,8 @@ def _with_free(model: Model, varied: Sequence[str], search: bool) -> Model:
         raise InputError('no parameter is free; name some, as in free = ["kdf.iso0"].')
     if masses := [name for name in varied if name.startswith("species.")]:
         raise InputError(f"{masses[0]} cannot be fitted; give the mass with its error in the data.")
-    model = model._in_terms_of(varied)
-    known = model._parameter_names()
-    model = model.with_params({name: 0.0 for name in varied if name not in known})
-    for name in known:
+    model = model.naming(varied)
+    for name in model.theory.names:
         if name not in model.params and name not in varied:
             raise InputError(
                 f"{name} has no value and is not free; give it one, or add it to free."

@@ -10,7 +10,8 @@ import numpy as np
 from jaxqc3.errors import InputError, unknown
 from jaxqc3.fitting.data import Label
 from jaxqc3.fitting.linear import correlation
-from jaxqc3.interactions.model import Model, mass_name
+from jaxqc3.interactions.model import Model
+from jaxqc3.interactions.structure import mass_name
 
 
 def with_error(value: float, error: float) -> str:

@@ -1,7 +1,8 @@
 """The search for the minima of χ²: many short descents side by side, from drawn starts.
 
 1. The levels of two particles, whose matrices are tiny, fix the waves that they can.
-2. The cheapest levels of three particles fix the other waves, with K_df held.
+2. The cheapest levels of three particles fix the other waves and the poles of K_df, with the rest
+   of K_df held.
 3. All levels and parameters descend from the best of those.
 
 The values in the user's model are one more start at each stage. The effort follows an estimate of
@@ -9,6 +10,7 @@ the cost, never the clock, so the outcome is the same in every process.
 """
 
 import dataclasses
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -20,6 +22,7 @@ from jaxqc3.fitting.guesses import Guesses
 from jaxqc3.fitting.problem import Problem
 from jaxqc3.fitting.sectors import FitSector
 from jaxqc3.fitting.stage import MARGIN, Candidate, Stage, cost
+from jaxqc3.interactions.structure import POLE_KEYS
 
 _MAX_STEPS = 60
 _OTHERS = 5  # minima of the pairs, beside the best, that go on to the next stage
@@ -37,21 +40,24 @@ class Scout:
         weak, hint = self.guesses.weak, problem.hint
         self._weak = problem.coordinates.of(weak)
         self._hint = problem.coordinates.of(np.where(np.isnan(hint), weak, hint))
-        self._on_k2 = ~self.guesses.is_kdf
+        self._searched = ~self.guesses.is_polynomial
         self.starts, self._hinted, unknown = self._pairs()
         if unknown.any():
             self.starts, self._hinted = self._other_waves(self.starts, self._hinted, unknown)
 
     def _stage(self, name: str, footing: Footing, moving: np.ndarray) -> Stage:
         if name != "everything":
-            footing = dataclasses.replace(footing, sectors=_affordable(footing.sectors, moving))
+            footing = dataclasses.replace(
+                footing, sectors=self._affordable(footing.sectors, moving)
+            )
         least = 0 if name == "everything" else 8
         return Stage(self.guesses, footing, moving, self._method, _WORK[name], least)
 
     def _felt_by(self, sector: FitSector) -> np.ndarray:
-        """The mask of the free parameters of K₂ that have a row in the sector."""
-        waves = [self.problem.model._waves[i] for i in set(sector.kinematics.fixed.rows.wave)]
-        names = [name for wave in waves for name in wave.names]
+        """The mask of the free parameters of waves and poles that have a row in the sector."""
+        static, rows = sector.model.structure, sector.kinematics.fixed.rows
+        names = [name for i in set(rows.wave) for name in static.waves[i].names]
+        names += [f"{static.poles[i][0]}.{key}" for i in set(rows.pole) for key in POLE_KEYS]
         return np.isin(self.problem.free, self.problem.places(names, sector.label.ensemble))
 
     def _pair_blocks(self) -> Iterator[tuple[list[FitSector], np.ndarray]]:
@@ -67,7 +73,7 @@ class Scout:
 
     def _pairs(self) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
         """Stage 1: starts, the best first; where the hint leads; and the waves left unknown."""
-        best, hinted, unknown, others = self._weak, self._hint, self._on_k2.copy(), []
+        best, hinted, unknown, others = self._weak, self._hint, self._searched.copy(), []
         for sectors, mask in self._pair_blocks():
             footing = dataclasses.replace(self.footing, sectors=tuple(sectors))
             stage = self._stage("pairs", footing, mask)
@@ -89,17 +95,17 @@ class Scout:
         self, starts: list[np.ndarray], hinted: np.ndarray, unknown: np.ndarray
     ) -> tuple[list[np.ndarray], np.ndarray]:
         """Stage 2: the same, with the `unknown` waves fitted."""
-        stage = self._stage("other waves", self.footing, self._on_k2)
-        own = np.where(self._on_k2, hinted, self._weak)
+        stage = self._stage("other waves", self.footing, self._searched)
+        own = np.where(self._searched, hinted, self._weak)
         stage.explore(np.array([*starts, own]), [*[False] * len(starts), True], unknown)
         if not (found := stage.promising):
             return starts, hinted
         led = next((x for x in found if x.hinted), found[0])
-        return [x.z for x in found], np.where(self._on_k2, led.z, hinted)
+        return [x.z for x in found], np.where(self._searched, led.z, hinted)
 
     def candidates(self) -> list[Candidate]:
         """Stage 3: the points near which the lowest minima lie, the best first."""
-        stage = self._stage("everything", self.footing, np.ones_like(self._on_k2))
+        stage = self._stage("everything", self.footing, np.ones_like(self._searched))
         points = np.array([*self.starts, self._hinted, self._hint])
         z = points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
         if stage.descents < len(z):  # costly, so only starts that are not far behind
@@ -110,22 +116,27 @@ class Scout:
 
     def better_than(self, known: Candidate, footing: Footing) -> list[Candidate]:
         """Points with a lower χ² than a poor minimum, found by drawing one wave or K_df anew."""
-        all_free = np.ones_like(self._on_k2)
+        all_free = np.ones_like(self._searched)
         stage = self._stage("everything", footing, all_free)
         stage.found.append(known)
         stage.hop(all_free, known.z)
         return [x for x in stage.promising if x.chi2 < known.chi2 - 1]
 
+    def _affordable(
+        self, sectors: Sequence[FitSector], moving: np.ndarray
+    ) -> tuple[FitSector, ...]:
+        """The cheapest sectors of each kind in turn, up to a cost but not too few.
 
-def _affordable(sectors: Sequence[FitSector], moving: np.ndarray) -> tuple[FitSector, ...]:
-    """The cheapest sectors of each ensemble and system in turn, up to a cost but not too few."""
-    ranks, seen = {}, []
-    for sector in sorted(sectors, key=lambda sector: sector.size):
-        seen.append(sector.label.sector[:2])
-        ranks[sector] = seen.count(seen[-1])
-    chosen: list[FitSector] = []
-    for sector in sorted(ranks, key=lambda sector: ranks[sector]):
-        rows = sum(len(member.rows) for member in chosen)
-        if ranks[sector] == 1 or rows < 4 * moving.sum() or cost([*chosen, sector]) <= _COST:
-            chosen.append(sector)
-    return tuple(chosen)
+        Sectors of one kind share their ensemble and system, and feel the same parameters.
+        """
+        ranks, seen = {}, Counter[object]()
+        for sector in sorted(sectors, key=lambda sector: sector.size):
+            kind = (sector.label.ensemble, sector.label.system, self._felt_by(sector).tobytes())
+            seen[kind] += 1
+            ranks[sector] = seen[kind]
+        chosen: list[FitSector] = []
+        for sector in sorted(ranks, key=lambda sector: ranks[sector]):
+            rows = sum(len(member.rows) for member in chosen)
+            if ranks[sector] == 1 or rows < 4 * moving.sum() or cost([*chosen, sector]) <= _COST:
+                chosen.append(sector)
+        return tuple(chosen)

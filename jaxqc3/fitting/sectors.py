@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -10,17 +10,18 @@ import numpy as np
 
 from jaxqc3 import cache
 from jaxqc3.condition.panels import next_edge
-from jaxqc3.condition.projection import Projection
-from jaxqc3.condition.regular import Direct, is_truncated
+from jaxqc3.condition.regular import Direct
 from jaxqc3.condition.tables import Table, build_tables
 from jaxqc3.errors import InputError
 from jaxqc3.fitting.data import Data, Label
-from jaxqc3.interactions.model import Model, mass_name
+from jaxqc3.interactions.model import Model
+from jaxqc3.interactions.structure import mass_name
 from jaxqc3.interactions.window import threshold, window
-from jaxqc3.kinematics.frame import FrameInBox, FrameStructure
+from jaxqc3.kinematics.frame import require_frame_memory
 from jaxqc3.levels.counting import around_extra_poles
 from jaxqc3.levels.free import lowest_free
 from jaxqc3.levels.search import Search, Solution, grid
+from jaxqc3.levels.solutions import direct_sources
 from jaxqc3.resources import Progress
 from jaxqc3.symmetry.groups import little_group
 
@@ -78,7 +79,7 @@ class FitSector:
         """Every solution in the sector's table, at the values of `model`."""
         if not self.size:
             return []
-        search = Search(self.kinematics, model._waves, model._couplings())
+        search = Search(self.kinematics, model.structure.waves, model.numbers())
         search.sample(np.clip(grid(self.e_min, self.e_max), self.e_min, self.e_max))
         return search.finish()
 
@@ -93,13 +94,21 @@ def sectors_of(model: Model, data: Data, depth: float) -> tuple[FitSector, ...]:
         label, rows = data.labels[listed[0]], np.array(listed)
         rows = rows[np.argsort(data.indices[rows])]
         masses = {mass_name(name): m for name, m in data.masses.get(label.ensemble, {}).items()}
-        system = model.with_particles(label.particles).with_params(masses)
+        system = model.with_particles(label.particles, label.isospin).with_params(masses)
         e_min, e_max = _window(system, data, rows, depth)
         # A deep unphysical solution must not cancel the lowest level in the count.
         gap = max(data.e_cm[rows].min() - e_min, 0.0)
         fractions = (1 / 2, 3 / 4, 15 / 16) if len(label.particles) == 2 else (7 / 8,)
         ladder = tuple(e_min + gap * fraction for fraction in fractions)
         sectors.append(FitSector(label, rows, system, e_min, e_max, e_min, separators=ladder))
+    physical = Counter((s.label.sector[:5], s.model.system.total) for s in sectors)
+    if twice := [
+        s.label for s in sectors if physical[s.label.sector[:5], s.model.system.total] > 1
+    ]:
+        raise InputError(
+            f"some rows in the irrep of {twice[0]} state their isospin and others do not; state it "
+            "in all."
+        )
     return tuple(sectors)
 
 
@@ -115,7 +124,9 @@ def _window(model: Model, data: Data, rows: np.ndarray, depth: float) -> tuple[f
     if measured[lowest] + errors[lowest] < threshold(model):  # a bound state needs room to move
         e_min = min(e_min, measured[lowest] - np.clip(5 * errors[lowest], 0.02, 0.1))
     count, limit = data.indices[rows[-1]] + 1, measured.max() + FURTHEST
-    free = lowest_free(model, label.L, label.frame, label.irrep, count, limit)
+    box, group = model.box(label.L), little_group(label.frame)
+    require_frame_memory(model.structure, label.frame, group, box, measured.max() + HEADROOM, 1)
+    free = lowest_free(model.system, box, label.frame, label.irrep, count, limit)
     room = np.clip(3 * errors.max(), HEADROOM, 2 * HEADROOM)
     return window(model, e_min, max(measured.max(), *free[-1:], e_min) + room)
 
@@ -124,21 +135,16 @@ def by_frame(sectors: Sequence[FitSector]) -> Iterator[list[FitSector]]:
     """Sectors that differ only in their irrep, and so share their sums."""
     frames = defaultdict(list)
     for sector in sectors:
-        frames[sector.label.sector[:-1], sector.e_min].append(sector)
+        label = sector.label
+        frames[label.ensemble, label.system, label.L, label.frame, sector.e_min].append(sector)
     yield from frames.values()
 
 
 def sources(sectors: Sequence[FitSector]) -> list[Direct]:
     """The direct kinematics of sectors of one frame."""
-    first = sectors[0]
-    frame, box = first.label.frame, first.model._box(first.label.L)
-    limits = (first.e_min, max(sector.e_max for sector in sectors))
-    group = little_group(frame)
-    dimension = max(group.irreps[sector.label.irrep].shape[1] for sector in sectors)
-    structure = FrameStructure(first.model, frame, group, [box], limits, dimension)
-    in_box = FrameInBox(structure, box)
-    projections = [Projection(structure, s.label.irrep, s.e_max) for s in sectors]
-    return [Direct(p, in_box, is_truncated(p)) for p in projections]
+    model, label, tops = sectors[0].model, sectors[0].label, [s.e_max for s in sectors]
+    names, limits = [s.label.irrep for s in sectors], (sectors[0].e_min, max(tops))
+    return direct_sources(model.structure, model.box(label.L), label.frame, names, limits, tops)
 
 
 def _build(sectors: Sequence[FitSector]) -> list[Table]:

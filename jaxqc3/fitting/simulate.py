@@ -9,11 +9,31 @@ from jaxqc3.errors import InputError, finite, positive, warn, whole
 from jaxqc3.fitting.data import Data, Label
 from jaxqc3.fitting.samples import Samples
 from jaxqc3.interactions.model import Model
+from jaxqc3.interactions.reading import particle_names
 from jaxqc3.interactions.window import DEFAULT_DEPTH, threshold, window
-from jaxqc3.levels.free import volumes
-from jaxqc3.levels.spectrum import spectrum
 from jaxqc3.resources import Progress
+from jaxqc3.spectra import spectrum, volumes
 from jaxqc3.symmetry.groups import irreps_by_frame
+
+
+def split_isospin(text: str) -> tuple[str, list[str]]:
+    """The names of "pi pi I=1", and its last word if that is an isospin."""
+    *names, last = text.split() or [""]
+    return (" ".join(names), [last]) if last.startswith("I=") else (text, [])
+
+
+def _systems(model: Model, content: str | Sequence[str]) -> list[Model]:
+    names, stated = split_isospin(content) if isinstance(content, str) else (content, [])
+    particles, theory = particle_names(names), model.theory
+    if (
+        stated
+        or not theory.has_isospin
+        or (model.isospin is not None and sorted(particles) == sorted(model.particles))
+    ):
+        return [model.with_particles(particles, *stated)]  # type: ignore[arg-type]
+    totals = theory.totals(particles)
+    with_waves = [total for total in totals if any(theory.structure(particles, total).kept)]
+    return [model.with_particles(particles, total / 2) for total in with_waves or totals[:1]]
 
 
 def simulate(
@@ -38,7 +58,8 @@ def simulate(
         e_min: as in `spectrum`, for the model's own particles. Other systems get a window that
             lies as far from their own threshold.
         e_max: likewise; by default each system's inelastic threshold.
-        particles: a system such as "pi pi", or a list of them; by default the model's own.
+        particles: a system such as "pi pi" or "pi pi I=1", or a list of them; by default the
+            model's own. Others without an isospin come at each that the model has waves for.
         error: the standard error of each e_cm.
         correlation: that between any two levels of one ensemble, from 0 up to 1.
         samples: how many bootstrap samples to draw for each ensemble; 0 gives the exact covariance.
@@ -52,7 +73,7 @@ def simulate(
     if low < -DEFAULT_DEPTH - 1e-9:
         warn(f"the indices count from e_min = {e_min}; give the fit the same e_min.")
     contents = [particles] if isinstance(particles, str) else particles or [model.particles]
-    models = [model.with_particles(content) for content in contents]
+    models = [system for content in contents for system in _systems(model, content)]
     parts = []
     for done, length in enumerate(lengths, start=1):
         labels, truth = [], []
@@ -67,7 +88,13 @@ def simulate(
                     if e_cm >= base + low:
                         labels.append(
                             Label(
-                                system.particles, length, momentum, name, index, f"L{length:.10g}"
+                                system.particles,
+                                length,
+                                momentum,
+                                name,
+                                index,
+                                f"L{length:.10g}",
+                                system.isospin,
                             )
                         )
                         truth.append(e_cm)

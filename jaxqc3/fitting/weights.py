@@ -11,10 +11,10 @@ from jaxqc3.fitting import linear
 from jaxqc3.fitting.data import Data
 from jaxqc3.fitting.problem import Problem
 from jaxqc3.fitting.sectors import FURTHEST, FitSector, by_frame, sources
-from jaxqc3.interactions.model import mass_name
+from jaxqc3.interactions.structure import mass_name
 from jaxqc3.interactions.window import threshold
-from jaxqc3.levels.free import FreeLevel, free_levels
-from jaxqc3.levels.response import responses
+from jaxqc3.levels.response import Responses
+from jaxqc3.spectra import FreeLevel, free_levels
 from jaxqc3.symmetry.states import Box, free_energy
 
 
@@ -78,12 +78,11 @@ def level_motion(
     for members in by_frame(sectors):
         if not (scales := _own_scales(problem, members[0])):
             continue
-        values = problem.model_of(members[0], theta)._complete()
+        values = problem.model_of(members[0], theta).values()
         for sector, source in zip(members, sources(members), strict=True):
-            each = responses(source, values, levels[sector.rows].tolist())
-            for row, response in zip(sector.rows, each, strict=True):
-                for column, name, stretch in scales:
-                    motion[row, column] = stretch * response.derivative(name)
+            responses = Responses(source, values, levels[sector.rows].tolist())
+            for column, name, stretch in scales:
+                motion[sector.rows, column] = stretch * responses.derivatives(name)
     return motion
 
 

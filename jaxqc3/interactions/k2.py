@@ -70,6 +70,7 @@ class Wave:
 
     path: str  # "k2.pi-pi.s"
     pair: frozenset[str]
+    isospin: int  # the pair's, doubled
     ell: int
     form: str | K2Form
     keys: tuple[str, ...]
@@ -77,7 +78,7 @@ class Wave:
 
     @property
     def eta(self) -> float:
-        """The symmetry factor η: 1/2 for an identical pair, else 1."""
+        """The symmetry factor η: 1/2 for a pair from one multiplet, else 1."""
         return len(self.pair) / 2
 
     @property

@@ -1,4 +1,9 @@
-"""One-particle exchange: G̃_pk = V_p(k) V_k(p) H_p H_k / (4L³ ω_p ω_k (b² − m_b²))."""
+"""One-particle exchange: G̃_pk = V_p(k) V_k(p) H_p H_k / (4L³ ω_p ω_k (b² − m_b²)).
+
+Its factor of flavour depends on the two channels alone, and is `System.recoupling`.
+"""
+
+from typing import Annotated
 
 import numpy as np
 
@@ -6,7 +11,8 @@ from jaxqc3.arrays import Array, namespace
 from jaxqc3.kinematics.pairs import Geometry, Pair, Spectators, boost
 from jaxqc3.symmetry.groups import Group
 from jaxqc3.symmetry.harmonics import harmonics
-from jaxqc3.symmetry.states import Box, System, free_energy, omega
+from jaxqc3.symmetry.states import Box, free_energy, omega
+from jaxqc3.symmetry.system import System
 
 
 class Exchange:
@@ -41,8 +47,10 @@ class Exchange:
         by_slot[p, k, :, self.slot_b] = self.n2_b
         self.n2 = system.ordered(by_slot)
 
-    def __call__(self, E: Array, box: Box, geo: Geometry, p: Pair) -> tuple[Array, Array]:
-        """The vertices V_p(k) (..., shells, shells, g, ℓm), and G̃'s scalar factor."""
+    def __call__(
+        self, E: Array, box: Box, geo: Geometry, p: Pair
+    ) -> tuple[Annotated[Array, "... shells shells g lm"], Annotated[Array, "... shells shells g"]]:
+        """The vertices V_p(k), and G̃'s scalar factor."""
         xp = namespace(E, box.L, box.masses)
         _, boosted = boost(
             geo.omega[:, None],

@@ -3,14 +3,14 @@
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from jaxqc3.arrays import Array, matvec, namespace, transpose
-from jaxqc3.interactions.model import Model
+from jaxqc3.arrays import Array, namespace
+from jaxqc3.interactions.structure import Structure
 from jaxqc3.kinematics.exchange import Exchange
-from jaxqc3.kinematics.pairs import Pair, Spectators, boost, geometry, pair
+from jaxqc3.kinematics.pairs import Geometry, Pair, Spectators, boost, geometry, pair
 from jaxqc3.kinematics.separable import separable
 from jaxqc3.kinematics.zeta import ZetaSums
 from jaxqc3.resources import require_memory
@@ -35,28 +35,91 @@ class Pieces(NamedTuple):
     """The unprojected matrices at some energies (...), for each shell's representative."""
 
     pair: Pair
-    F: Array  # (..., shells, ℓ′m′, ℓm)
-    vertices: Array  # (..., shells, shells, g, ℓm); None for two particles
-    exchange: Array  # (..., shells, shells, g); None for two particles
-    U: Array  # (..., shells, ℓm, rank); None without K_df
-    probes: Array  # (..., terms, rank, rank); None without K_df
+    F: Annotated[Array, "... shells lm lm"]
+    vertices: Annotated[Array, "... shells shells g lm"] | None  # None for two particles
+    exchange: Annotated[Array, "... shells shells g"] | None
+    U: Annotated[Array, "... shells lm flavor rank"] | None  # None without K_df
+    probes: Annotated[Array, "... terms probes probes"] | None  # None without polynomial terms
 
 
 class States(NamedTuple):
-    """Each orbit's free state, seen from every way τ of choosing a spectator and first member."""
+    """Each orbit's free state, seen from every way τ of dealing its momenta to a channel."""
 
-    energy: Array  # (orbits,): E_s
-    density: Array  # (orbits,): the residue 1/(L³ Π2ω), times the state's symmetry factor
-    harmonics: Array  # (orbits, τ, ℓm): Y_ℓm(a*) in the waves kept
-    polynomials: Array  # (orbits, τ, rank): K_df's φ, as far as those waves hold it
+    energy: Annotated[Array, "orbits"]  # E_s
+    density: Annotated[Array, "orbits"]  # the residue 1/(L³ Π2ω), times the state's symmetry factor
+    harmonics: Annotated[Array, "orbits ways lm"]  # Y_ℓm(a*) in the waves kept
+    polynomials: Annotated[Array, "orbits ways rank"] | None  # ⟨c|φ⟩, as far as those waves hold it
+
+
+class Ways(NamedTuple):
+    """Every way τ to give a free state's momenta to a channel's spectator and first member."""
+
+    channel: Annotated[np.ndarray, "ways"]
+    eta: Annotated[np.ndarray, "ways"]
+    flavor: Annotated[np.ndarray, "ways flavor"]  # the channel's state, in the free state's slots
+    kept: Annotated[np.ndarray, "ways lm"]  # the channel's waves
+    spectators: Spectators
+    first: Annotated[np.ndarray, "orbits ways 3"]  # the momentum of the first member
+
+
+def _ells(static: Structure) -> tuple[int, ...]:
+    return tuple(sorted({static.waves[i].ell for kept in static.kept for i in kept}))
+
+
+def _reach(
+    static: Structure, seat: int, frame: Frame, e_max: float, box: Box
+) -> tuple[float, float, Frame, float, Box]:
+    """The arguments of `momenta_below` for a seat's open spectators."""
+    rest = Spectators(
+        np.array([frame]), np.zeros((1, 3), int), np.array([static.system.seats[seat]])
+    )
+    sigma = float(geometry(rest, box, static.alpha_H).floor[0]) ** 2
+    mass = float(box.masses[rest.slots[0, 0]])
+    energy = (e_max**2 + mass**2 - sigma) / (2 * e_max) if e_max > mass else 0.0
+    return max(energy, mass), mass, frame, e_max, box
+
+
+def _working_bytes(
+    static: Structure, group: Group, shells: float, zeta_terms: float, dimension: int
+) -> float:
+    """The memory that evaluating one irrep at one energy takes."""
+    order, size = len(group.elements), len(degrees(ells := _ells(static)))
+    rows = sum(2 * static.waves[i].ell + 1 for kept in static.kept for i in kept)
+    columns = dimension * max(size, rows // len(static.system.seats))
+    per_pair = order * (2 * size + 10 + 3 * dimension * columns) + 8 * columns**2
+    return 8 * (shells**2 * per_pair + zeta_terms * (8 + 4 * max(ells)))
+
+
+def require_frame_memory(
+    static: Structure, frame: Frame, group: Group, box: Box, e_max: float, dimension: int
+) -> None:
+    """Refuse a frame from an estimate, before anything is listed."""
+    order, shells = len(group.elements), 1.0
+    if static.three:
+        seats = range(len(static.system.seats))
+        count = sum(momentum_count(*_reach(static, seat, frame, e_max, box)) for seat in seats)
+        shells = (count + 5 * count ** (2 / 3) * (order > 1)) / order + 1
+    reach = max(e_max - box.masses.sum(), 0.0) * e_max * box.scale**2
+    zeta_terms = shells * 1e3 * max(1.0, reach / 4) ** 1.5
+    require_memory(
+        2 * _working_bytes(static, group, shells, zeta_terms, dimension),
+        f"frame {frame} at L = {box.L:g} up to e_cm = {e_max:.4g} (about {shells:.3g} shells)",
+        "Lower L or e_max, or keep fewer waves.",
+    )
 
 
 class FrameStructure:
-    """The static structure of a frame, good for a window of e_cm and a list of boxes."""
+    """The static structure of a frame, good for a window of e_cm and a list of boxes.
+
+    A shell belongs to a seat, so the pair's isospins share its sums.
+
+    Attributes:
+        parts: the polynomials of K_df. Each pole has its own; those of all other terms are last.
+    """
 
     def __init__(
         self,
-        model: Model,
+        static: Structure,
         frame: Frame,
         group: Group,
         boxes: Sequence[Box],
@@ -64,106 +127,89 @@ class FrameStructure:
         dimension: int = 3,
     ) -> None:
         """`dimension` is that of the largest irrep to be projected, for the memory estimate."""
-        self.model, self.frame, self.group = model, frame, group
+        self.static, self.frame, self.group = static, frame, group
         self.boxes, self.window = boxes, window
-        self.system = system = model._system()
-        self.three = len(system.particles) == 3
-        self.waves = [model._pair_waves(system.pair(c)) for c in range(len(system.channels))]
-        self.ells = tuple(sorted({wave.ell for waves in self.waves for wave in waves}))
-        self._require_memory(dimension)
+        self.system = system = static.system
+        self.three = static.three
+        self.ells, self.eta = (
+            _ells(static),
+            np.array([system.eta(s) for s in range(len(system.seats))]),
+        )
+        require_frame_memory(
+            static, frame, group, max(boxes, key=lambda box: box.L), window[1], dimension
+        )
         self._find_shells()
         ranges: list[Any] = [
             (
                 box,
-                geometry(self.spectators, box, model.alpha_H),
+                geometry(self.spectators, box, static.alpha_H),
                 *box.energy(np.array(window), frame),
             )
             for box in boxes
         ]
-        self.zeta = ZetaSums(system, self.spectators, self.ells, ranges)
+        mixed = any(len({static.waves[i].ell % 2 for i in kept}) == 2 for kept in static.kept)
+        self.zeta = ZetaSums(system, self.spectators, self.ells, ranges, mixed)
         self.exchange = Exchange(system, self.spectators, group, self.ells) if self.three else None
-        self.terms = model._terms()
-        self.separable = separable(system, tuple(self.terms.items())) if self.terms else None
+        groups = [*((pole,) for pole in static.poles), *[static.terms] * bool(static.terms)]
+        self.parts = [separable(system, terms) for terms in groups]
+        self.flavors = np.array([system.flavor(channel) for channel in system.channels])
         self.orbits = free_orbits(
             system, frame, group, window[0] - POLE_MARGIN, window[1] + POLE_MARGIN, boxes
         )
-        self._deal_states()
-        each = self._working_bytes(len(self.opening), self.zeta.parallel.size, dimension)
+        self.ways = self._deal_states()
+        each = _working_bytes(static, group, len(self.opening), self.zeta.parallel.size, dimension)
         self.chunk = int(np.clip(_CHUNK_BYTES // each, 1, 256))
 
-    def _spectators(self, n: np.ndarray, channel: np.ndarray) -> Spectators:
-        return Spectators(n, np.array(self.frame) - n, np.array(self.system.channels)[channel])
-
-    def _reach(self, channel: int, box: Box) -> tuple[float, float, Frame, float, Box]:
-        """The arguments of `momenta_below` for a channel's open spectators."""
-        rest = self._spectators(np.array([self.frame]), np.array([channel]))
-        sigma = float(geometry(rest, box, self.model.alpha_H).floor[0]) ** 2
-        e_max, mass = self.window[1], float(box.masses[rest.slots[0, 0]])
-        energy = (e_max**2 + mass**2 - sigma) / (2 * e_max) if e_max > mass else 0.0
-        return max(energy, mass), mass, self.frame, e_max, box
-
-    def _working_bytes(self, shells: float, zeta_terms: float, dimension: int) -> float:
-        """The memory that evaluating one irrep at one energy takes."""
-        order, size = len(self.group.elements), len(degrees(self.ells))
-        columns = dimension * size
-        per_pair = order * (2 * size + 10 + 3 * dimension * columns) + 8 * columns**2
-        return 8 * (shells**2 * per_pair + zeta_terms * (8 + 4 * max(self.ells)))
-
-    def _require_memory(self, dimension: int) -> None:
-        """Refuse from an estimate, before anything is listed."""
-        order, box = len(self.group.elements), max(self.boxes, key=lambda box: box.L)
-        shells = 1.0
-        if self.three:
-            count = sum(momentum_count(*self._reach(c, box)) for c in range(len(self.waves)))
-            shells = (count + 5 * count ** (2 / 3) * (order > 1)) / order + 1
-        reach = max(self.window[1] - box.masses.sum(), 0.0) * self.window[1] * box.scale**2
-        zeta_terms = shells * 1e3 * max(1.0, reach / 4) ** 1.5
-        require_memory(
-            2 * self._working_bytes(shells, zeta_terms, dimension),
-            f"frame {self.frame} at L = {box.L:g} up to e_cm = {self.window[1]:.4g} "
-            f"(about {shells:.3g} shells)",
-            "Lower L or e_max, or keep fewer waves.",
-        )
+    def _spectators(self, n: np.ndarray, seat: np.ndarray) -> Spectators:
+        return Spectators(n, np.array(self.frame) - n, np.array(self.system.seats)[seat])
 
     def _find_shells(self) -> None:
         """One spectator from each orbit of the little group, in the order in which they open."""
         found = []
-        for channel in range(len(self.waves)):
+        for seat in range(len(self.system.seats)):
             n = np.zeros((1, 3), dtype=int)
             if self.three:
-                lists = [momenta_below(*self._reach(channel, box)) for box in self.boxes]
+                lists = [
+                    momenta_below(*_reach(self.static, seat, self.frame, self.window[1], box))
+                    for box in self.boxes
+                ]
                 n = np.concatenate([n, *lists])
             images = self.group.act(n)
             last = (images @ (1, 1 << 12, 1 << 24)).argmax(axis=1)
             n = np.unique(images[np.arange(len(n)), last], axis=0)
-            found.append(np.column_stack([n, np.full(len(n), channel)]))
+            found.append(np.column_stack([n, np.full(len(n), seat)]))
         shells = np.concatenate(found)
         spectators = self._spectators(shells[:, :3], shells[:, 3])
         opening = []
         for box in self.boxes:
-            geo = geometry(spectators, box, self.model.alpha_H)
+            geo = geometry(spectators, box, self.static.alpha_H)
             lowest = np.maximum(geo.omega + geo.floor, box.energy(1e-6, self.frame))
             opening.append(box.e_cm(lowest, self.frame))
         order = np.argsort(np.min(opening, axis=0).round(10), kind="stable")
-        self.opening, self.channel = np.min(opening, axis=0)[order], shells[order, 3]
-        self.spectators = self._spectators(shells[order, :3], self.channel)
-        self.eta = np.array([waves[0].eta for waves in self.waves])
+        self.opening, self.seat = np.min(opening, axis=0)[order], shells[order, 3]
+        self.spectators = self._spectators(shells[order, :3], self.seat)
 
-    def _deal_states(self) -> None:
-        """Every way τ to give a free state's momenta to a channel's spectator and first member."""
-        system = self.system
-        ways = list(itertools.product(range(len(system.channels)), system.swaps))
-        self.way_channel = np.array([channel for channel, _ in ways])
-        momenta = self.orbits.momenta
-        spectator, first = (
-            momenta[:, [swap[system.channels[channel][role]] for channel, swap in ways]]
-            for role in (0, 1)
+    def _deal_states(self) -> Ways:
+        system, static = self.system, self.static
+        dealt = list(itertools.product(range(len(system.channels)), system.swaps))
+        channel = np.array([c for c, _ in dealt])
+        seat = np.array([own.seat for own in system.channels])[channel]
+        slots = [
+            [swap[slot] for slot in system.seats[s]]
+            for s, (_, swap) in zip(seat, dealt, strict=True)
+        ]
+        spectator, first = (self.orbits.momenta[:, np.array(slots)[:, role]] for role in (0, 1))
+        ells = [[static.waves[i].ell for i in kept] for kept in static.kept]
+        return Ways(
+            channel=channel,
+            eta=self.eta[seat],
+            flavor=np.array([system.flavor(system.channels[c], swap) for c, swap in dealt]),
+            kept=np.array([np.isin(degrees(self.ells), own) for own in ells])[channel],
+            spectators=self._spectators(
+                spectator * self.three, np.broadcast_to(seat, first.shape[:2])
+            ),
+            first=first,
         )
-        channels = np.broadcast_to(self.way_channel, first.shape[:2])
-        self.way_spectators = self._spectators(spectator * self.three, channels)
-        self.way_first = first
-        kept = [np.isin(degrees(self.ells), [wave.ell for wave in waves]) for waves in self.waves]
-        self.way_waves = np.array(kept)[self.way_channel]
 
 
 class FrameInBox:
@@ -171,7 +217,7 @@ class FrameInBox:
 
     def __init__(self, structure: FrameStructure, box: Box) -> None:
         self.structure, self.box = structure, box
-        self.geometry = geometry(structure.spectators, box, structure.model.alpha_H)
+        self.geometry = geometry(structure.spectators, box, structure.static.alpha_H)
         self.free_energies = free_energy(structure.orbits.n2, box)
         self._last: tuple[np.ndarray, Pieces] | None = None
 
@@ -192,43 +238,50 @@ class FrameInBox:
         structure, box, geo = self.structure, self.box, self.geometry
         p = pair(geo, E[..., None])
         # F̃ = η H (2π/L)^(ℓ+ℓ′) [Σ − PV∫](…) / (16π² L ω_k P₂⁰)
-        factor = (
-            structure.eta[structure.channel] * p.H / (8 * np.pi**2 * box.L * geo.norm * p.energy)
-        )
+        factor = structure.eta[structure.seat] * p.H / (8 * np.pi**2 * box.L * geo.norm * p.energy)
         legs = (1 / box.scale) ** degrees(structure.ells).astype(float)
         F = factor[..., None, None] * legs[:, None] * legs * structure.zeta(E, box, geo, p)
         vertices = exchange = U = probes = None
         if structure.exchange:
             vertices, exchange = structure.exchange(E, box, geo, p)
-        if kdf := structure.separable:
-            U = kdf.project(
-                structure.spectators, structure.ells, structure.frame, E[..., None], box, geo, p
-            )
-            probes = kdf.at_probes(box.e_cm(E, structure.frame), box.masses)
+        if structure.parts:
+            U = self.columns(structure.spectators, E[..., None], geo, p)
+        if structure.static.terms:
+            probes = structure.parts[-1].at_probes(box.e_cm(E, structure.frame), box.masses)
         return Pieces(p, F, vertices, exchange, U, probes)
+
+    def columns(
+        self, spectators: Spectators, E: Array, geo: Geometry, p: Pair
+    ) -> Annotated[Array, "... spectators lm flavor rank"]:
+        """U. A pole's columns take √C, so that what is left of its C is c/(e_cm² − m_R²)."""
+        structure, box, columns = self.structure, self.box, []
+        for number, part in enumerate(structure.parts):
+            U = part.project(spectators, structure.ells, structure.frame, E, box, geo, p)
+            if number < len(structure.static.poles):
+                U = U * part.root(box.e_cm(E, structure.frame), box.masses)[..., None, None, None]
+            columns.append(U)
+        return namespace(*columns).concatenate(columns, axis=-1)
 
     @functools.cached_property
     def states(self) -> States:
         """The free states, each at its own energy."""
         structure, box = self.structure, self.box
         xp = namespace(*box)
-        orbits, ways = structure.orbits, structure.way_spectators
-        geo = geometry(ways, box, structure.model.alpha_H)
+        orbits, ways = structure.orbits, structure.ways
+        geo = geometry(ways.spectators, box, structure.static.alpha_H)
         E = self.free_energies[:, None]
         p = pair(geo, E)
-        first = structure.way_first
         _, a = boost(
-            omega((first**2).sum(-1), geo.m_j, box),
-            first / box.scale,
+            omega((ways.first**2).sum(-1), geo.m_j, box),
+            ways.first / box.scale,
             p.energy,
-            ways.d / box.scale,
+            ways.spectators.d / box.scale,
             xp.sqrt(p.sigma),
         )
-        y = harmonics(a, structure.ells) * structure.way_waves
+        y = harmonics(a, structure.ells) * ways.kept
         volume = box.L**3 * (2 * omega(orbits.n2, box.masses, box)).prod(axis=-1)
-        density = orbits.orderings / len(structure.system.swaps) / volume
         u = None
-        if kdf := structure.separable:
-            U = kdf.project(ways, structure.ells, structure.frame, E, box, geo, p)
-            u = matvec(transpose(U), y)
-        return States(self.free_energies, density, y, u)
+        if structure.parts:
+            U = self.columns(ways.spectators, E, geo, p)
+            u = xp.einsum("otl,tf,otlfr->otr", y, structure.flavors[ways.channel], U)
+        return States(self.free_energies, orbits.distinct / volume, y, u)

@@ -1,6 +1,6 @@
 """A spectator and its pair: invariants, the cutoff, and boosts."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -13,38 +13,43 @@ larger H would leave a step that the tables could see."""
 
 
 class Spectators(NamedTuple):
-    """Spectators in an array of any shape; every field ends in an axis of three integers.
+    """Spectators in an array of any shape, as integers.
 
     Two particles are one pair whose spectator, in slot −1, is absent.
     """
 
-    n: np.ndarray  # the spectator's momentum
-    d: np.ndarray  # the pair's momentum, n_P − n
-    slots: np.ndarray  # the slots of the spectator and of the pair's two members
+    n: Annotated[np.ndarray, "*each 3"]  # the spectator's momentum
+    d: Annotated[np.ndarray, "*each 3"]  # the pair's momentum, n_P − n
+    slots: Annotated[
+        np.ndarray, "*each 3"
+    ]  # the slots of the spectator and of the pair's two members
+
+
+_Each = Annotated[Array, "*each"]
 
 
 class Geometry(NamedTuple):
     """What the box fixes about each spectator, at every energy."""
 
-    omega: Array  # ω_k
-    norm: Array  # 2ω_k, or 1 without a spectator
-    p2: Array  # the pair's three-momentum squared
-    m_j: Array
-    m_k: Array
-    s_low: Array  # the σ at which z = 0
-    s_high: Array  # the σ at which z = 1
-    floor: Array  # the pair energy at which the spectator opens
+    omega: _Each  # ω_k
+    norm: _Each  # 2ω_k, or 1 without a spectator
+    p2: _Each  # the pair's three-momentum squared
+    m_j: _Each
+    m_k: _Each
+    s_low: _Each  # the σ at which z = 0
+    s_high: _Each  # the σ at which z = 1
+    floor: _Each  # the pair energy at which the spectator opens
 
 
 class Pair(NamedTuple):
     """Each pair at one energy. A closed spectator keeps the values with which it opens."""
 
-    open: Array
-    energy: Array  # P₂⁰
-    sigma: Array
-    q2: Array
-    xi: Array
-    H: Array
+    open: _Each
+    energy: _Each  # P₂⁰
+    sigma: _Each
+    q2: _Each
+    xi: _Each
+    H: _Each
 
     @property
     def gamma(self) -> Array:
@@ -93,11 +98,15 @@ def pair(geo: Geometry, E: Array) -> Pair:
 
 
 def boost(
-    energy: Array, vector: Array, total_energy: Array, total_vector: Array, mass: Array
+    energy: Array,
+    vector: Annotated[Array, "... 3"],
+    total_energy: Array,
+    total_vector: Annotated[Array, "... 3"],
+    mass: Array,
 ) -> tuple[Array, Array]:
     """A four-vector in the rest frame of a total four-momentum of invariant `mass`.
 
-    With `total_vector` reversed it is the way back. Vectors end in an axis of three.
+    With `total_vector` reversed it is the way back.
     """
     along = sum(vector[..., i] * total_vector[..., i] for i in range(3))
     shift = (along / (total_energy + mass) - energy) / mass

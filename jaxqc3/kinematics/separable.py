@@ -2,81 +2,24 @@
 
 Three momenta are described by eight numbers x: the first two four-momenta in the overall rest
 frame, each less P/3. Every term is a polynomial in x and x′, so K(x, x′) = φ(x)ᵀ C φ(x′) with a
-few polynomials φ. U is φ projected on (k, ℓ, m), and C follows from K at a few probe points.
+few polynomials φ, whose values are flavour vectors. U is φ projected on (k, ℓ, m), and C follows
+from K at a few probe points.
 """
 
 import functools
 from collections.abc import Mapping
+from typing import Annotated
 
 import numpy as np
 
 from jaxqc3.arrays import Array, namespace, powers
-from jaxqc3.errors import InputError
-from jaxqc3.interactions.kdf import Invariants, Term
+from jaxqc3.interactions.kdf import Term
 from jaxqc3.kinematics.pairs import Geometry, Pair, Spectators, boost
+from jaxqc3.kinematics.terms import Points, checked_degree, evaluate
 from jaxqc3.symmetry.groups import Frame, Group
 from jaxqc3.symmetry.harmonics import degrees, exponents, harmonics, monomials
-from jaxqc3.symmetry.states import Box, System
-
-MAX_DEGREE = 6
-_METRIC = np.array([1.0, -1.0, -1.0, -1.0])
-
-
-def _three(x: np.ndarray) -> np.ndarray:
-    """All three centred four-momenta (points, 3, 4); they add up to zero."""
-    return np.stack([x[:, :4], x[:, 4:], -x[:, :4] - x[:, 4:]], axis=1)
-
-
-def evaluate(
-    terms: list[Term], x: np.ndarray, x_out: np.ndarray, e_cm: Array, masses: Array
-) -> Array:
-    """Each term between two lists of points: (..., terms, len(x), len(x_out))."""
-    xp = namespace(e_cm, masses)
-    e = xp.asarray(e_cm)[..., None, None]
-    before, after = _three(x), _three(x_out)
-    total = masses.sum()
-
-    def pair_variable(nu: np.ndarray, i: int) -> Array:
-        return (e * (e / 3 - 2 * nu) + masses[i] ** 2 - (total - masses[i]) ** 2) / total**2
-
-    def transfer(i: int, j: int) -> Array:
-        p, q = before[:, i], after[:, j]
-        product = (p * _METRIC) @ q.T + e / 3 * (p[:, :1] + q[:, 0] + e / 3)
-        return (masses[i] ** 2 + masses[j] ** 2 - 2 * product) / total**2
-
-    invariants = Invariants(
-        e**2 / total**2 - 1,
-        tuple(pair_variable(before[:, i, :1], i) for i in range(3)),
-        tuple(pair_variable(after[:, i, 0], i) for i in range(3)),
-        tuple(tuple(transfer(i, j) for j in range(3)) for i in range(3)),
-    )
-    shape = (*e.shape[:-2], len(x), len(x_out))
-    return xp.stack([xp.broadcast_to(term(invariants), shape) for term in terms], axis=-3)
-
-
-def _degree(name: str, term: Term, system: System, masses: np.ndarray) -> int:
-    """The degree of a term in one side's momenta, once its symmetries are checked."""
-    x = np.random.default_rng(1).uniform(-1, 1, (4, 8))
-    e_cm = 1.3 * masses.sum()
-
-    def values(points: np.ndarray) -> np.ndarray:
-        return np.asarray(evaluate([term], points, x, e_cm, masses)[0])
-
-    plain = values(x)
-    images = [plain.T] + [values(_three(x)[:, list(s[:2])].reshape(-1, 8)) for s in system.swaps]
-    if not all(np.abs(image - plain).max() <= 1e-10 * np.abs(plain).max() for image in images):
-        raise InputError(
-            f"the K_df term {name} is not finite, or changes when identical particles or incoming "
-            "and outgoing momenta are exchanged; sum it over those exchanges."
-        )
-    line = values(x[0] + np.outer(np.linspace(-3, 3, MAX_DEGREE + 4), x[1]))
-    for degree in range(MAX_DEGREE + 1):
-        if np.abs(np.diff(line, degree + 1, axis=0)).max() <= 1e-11 * np.abs(line).max():
-            return degree
-    raise InputError(
-        f"the K_df term {name} is not a polynomial of degree at most {MAX_DEGREE} in the "
-        "momenta; expand it about threshold."
-    )
+from jaxqc3.symmetry.states import Box
+from jaxqc3.symmetry.system import System
 
 
 @functools.cache
@@ -93,54 +36,72 @@ def _angular_projection(degree: int, ells: tuple[int, ...]) -> tuple[np.ndarray,
     return points, weights
 
 
+def _in_every_flavor(x: np.ndarray, flavors: int) -> Points:
+    return Points(np.repeat(x, flavors, axis=0), np.tile(np.eye(flavors), (len(x), 1)))
+
+
 class Separable:
     """The polynomials φ that a set of terms needs, with orthonormal coefficients."""
 
     def __init__(self, system: System, terms: Mapping[str, Term]) -> None:
-        self.terms = list(terms.values())
-        rng = np.random.default_rng(0)
+        self.system, self.terms = system, terms
+        rng, flavors = np.random.default_rng(0), len(system.basis)
         kinds = [system.particles.index(name) for name in system.particles]
         trials = [rng.uniform(0.4, 0.8, 3)[kinds] for _ in range(3)]
-        self.degree = max(_degree(name, term, system, trials[0]) for name, term in terms.items())
+        self.degree = max(
+            checked_degree(name, term, system, trials[0]) for name, term in terms.items()
+        )
         table = exponents(8, self.degree)
         x = rng.uniform(-1, 1, (len(table) * 3 // 2 + 4, 8))
-        others = x[: min(len(table), 12 * self.degree**2 + 1)]
+        states = _in_every_flavor(x, flavors)
+        others = _in_every_flavor(x[: min(len(table), 12 * self.degree**2 + 1)], flavors)
         values = np.concatenate(
-            [evaluate(self.terms, x, others, rng.uniform(1, 2.5), masses) for masses in trials]
+            [evaluate(terms, system, states, others, rng.uniform(1, 2.5), m) for m in trials]
         )
         values = values / np.maximum(np.abs(values).max(axis=(1, 2), keepdims=True), 1e-300)
-        mixed = np.hstack(list(values))
-        mixed = mixed @ rng.normal(size=(mixed.shape[1], min(len(table), 3 * len(others))))
-        fitted = np.linalg.lstsq(monomials(x, table), mixed, rcond=None)[0]
-        vectors, sizes, _ = np.linalg.svd(fitted, full_matrices=False)
-        vectors = vectors[:, : max(1, int((sizes > 1e-10 * sizes[0]).sum()))]
+        mixed, width = np.hstack(list(values)), min(len(table) * flavors, 3 * len(others.x))
+        mixed = mixed @ rng.normal(size=(mixed.shape[1], width))
+        fitted = np.linalg.lstsq(monomials(x, table), mixed.reshape(len(x), -1), rcond=None)[0]
+        vectors, sizes, _ = np.linalg.svd(fitted.reshape(-1, width), full_matrices=False)
+        self.rank = max(1, int((sizes > 1e-10 * sizes[0]).sum()))
+        vectors = vectors[:, : self.rank].reshape(len(table), -1)
         used = np.abs(vectors).max(axis=1) > 1e-10
         self.exponents, self.coefficients = table[used], vectors[used]
-        self.rank = vectors.shape[1]
 
         # Probe where the polynomials differ most, so that C is well conditioned.
-        left, chosen = self.polynomials(x), []
+        left, chosen = self.at(states), []
         for _ in range(self.rank):
             chosen.append(int((left**2).sum(1).argmax()))
             best = left[chosen[-1]]
             left = left - np.outer(left @ best, best) / (best @ best)
-        self.probes = x[chosen]
-        self.from_probes = np.linalg.inv(self.polynomials(self.probes))
+        self.probes = Points(states.x[chosen], states.flavor[chosen])
+        self.from_probes = np.linalg.inv(self.at(self.probes))
 
-    def polynomials(self, x: Array) -> Array:
-        """φ(x): (..., 8) to (..., rank)."""
-        return monomials(x, self.exponents) @ self.coefficients
+    def at(self, points: Points) -> Annotated[np.ndarray, "points rank"]:
+        """φ on some states."""
+        values = (monomials(points.x, self.exponents) @ self.coefficients).reshape(
+            len(points.x), -1, self.rank
+        )
+        return (points.flavor[:, None] @ values)[:, 0]
 
-    def representation(self, group: Group) -> np.ndarray:
+    def representation(self, group: Group) -> Annotated[np.ndarray, "g rank rank"]:
         """The matrices D(g) with φ(gx) = D(g) φ(x)."""
-        rotated = np.tile(self.probes.reshape(-1, 2, 4), (len(group.elements), 1, 1, 1))
+        order = len(group.elements)
+        rotated = np.tile(self.probes.x.reshape(-1, 2, 4), (order, 1, 1, 1))
         rotated[..., 1:] = rotated[..., 1:] @ group.elements.swapaxes(1, 2)[:, None]
-        values = self.polynomials(rotated.reshape(len(rotated), -1, 8))
-        return (self.from_probes @ values).swapaxes(1, 2)
+        values = self.at(Points(rotated.reshape(-1, 8), np.tile(self.probes.flavor, (order, 1))))
+        return (self.from_probes @ values.reshape(order, self.rank, self.rank)).swapaxes(1, 2)
 
-    def at_probes(self, e_cm: Array, masses: Array) -> Array:
+    def at_probes(self, e_cm: Array, masses: Array) -> Annotated[Array, "... terms rank rank"]:
         """Each term between the probes; `from_probes` on both sides turns it into C."""
-        return evaluate(self.terms, self.probes, self.probes, e_cm, masses)
+        return evaluate(self.terms, self.system, self.probes, self.probes, e_cm, masses)
+
+    def root(self, e_cm: Array, masses: Array) -> Array:
+        """√C, for one term of one J^P, whose C is a positive multiple of the identity."""
+        first = self.from_probes[0]
+        return namespace(e_cm, masses).sqrt(
+            self.at_probes(e_cm, masses)[..., 0, :, :] @ first @ first
+        )
 
     def project(
         self,
@@ -151,8 +112,8 @@ class Separable:
         box: Box,
         geo: Geometry,
         p: Pair,
-    ) -> Array:
-        """U (..., spectators, ℓm, rank), with φ = Σ U_ℓm Y_ℓm(a*). `E` broadcasts like `p`.
+    ) -> Annotated[Array, "... spectators lm flavor rank"]:
+        """U, with φ = Σ U_ℓm Y_ℓm(a*). `E` broadcasts like `p`.
 
         The momenta are linear in a*, so φ is a polynomial in it, in which |a*|² is set to q².
         That holds for q² ≤ 0 too, and nothing is divided by q.
@@ -177,7 +138,8 @@ class Separable:
             parts += [(p0 - e_cm / 3)[..., None], p3]
         at_q = powers(p.q2, len(weights) - 1) @ weights.reshape(len(weights), -1)
         at_q = at_q.reshape(*p.q2.shape, *weights.shape[1:])
-        return at_q @ self.polynomials(xp.concatenate(parts, axis=-1))
+        U = at_q @ (monomials(xp.concatenate(parts, axis=-1), self.exponents) @ self.coefficients)
+        return U.reshape(*U.shape[:-1], len(self.system.basis), self.rank)
 
 
 @functools.lru_cache(maxsize=32)

@@ -10,6 +10,7 @@ and the second part is summed on the dual lattice. The result does not depend on
 
 import functools
 from collections.abc import Sequence
+from typing import Annotated
 
 import numpy as np
 
@@ -17,7 +18,8 @@ from jaxqc3.arrays import Array, matvec, namespace, powers
 from jaxqc3.kinematics.pairs import Geometry, Pair, Spectators, pair
 from jaxqc3.symmetry.groups import axes_along
 from jaxqc3.symmetry.harmonics import degrees, exponents, harmonics, monomials, sphere, wigner
-from jaxqc3.symmetry.states import Box, System, free_energy, lattice, omega
+from jaxqc3.symmetry.states import Box, free_energy, lattice, omega
+from jaxqc3.symmetry.system import System
 
 _DAMPING = 34.0  # terms below e^−34 are dropped
 _GROWTH = 3.0  # the largest αx², which bounds the cancellation between the parts
@@ -102,11 +104,15 @@ class ZetaSums:
         spectators: Spectators,
         ells: tuple[int, ...],
         ranges: Sequence[tuple[Box, Geometry, float, float]],
+        mixed: bool,
     ) -> None:
-        """`ranges` holds boxes, each with its geometry and lowest and highest total energy."""
+        """`ranges` holds boxes, each with its geometry and lowest and highest total energy.
+
+        Entries between even and odd waves are right only if some channel has them `mixed`.
+        """
         self.spectators, self.ells = spectators, ells
         top = 2 * max(ells)
-        self.orders = tuple(range(0, top + 1, 1 if any(ell % 2 for ell in ells) else 2))
+        self.orders = tuple(range(0, top + 1, 1 if mixed else 2))
         steps = np.linspace(0, 1, 25)[:, None] ** 2
         sampled = []
         for box, geo, low, high in ranges:
@@ -143,8 +149,10 @@ class ZetaSums:
         axes = np.array([axes_along(d) for d in spectators.d])
         self.direction, self.rotate = axes[:, 2], wigner(axes.swapaxes(1, 2), self.orders)
 
-    def __call__(self, E: Array, box: Box, geo: Geometry, p: Pair) -> Array:
-        """The matrices (..., spectators, ℓ′m′, ℓm) at total energies `E` (...)."""
+    def __call__(
+        self, E: Array, box: Box, geo: Geometry, p: Pair
+    ) -> Annotated[Array, "... spectators lm lm"]:
+        """The matrices at total energies `E` (...)."""
         x2 = p.q2 * box.scale**2
         first = np.eye(len(degrees(self.orders)))[0]
         single = (

@@ -7,7 +7,7 @@ and a padded free state lies far above the window. The tables themselves are not
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +18,11 @@ from jaxqc3.condition.panels import locate
 from jaxqc3.condition.regular import Fixed
 from jaxqc3.condition.tables import Table, packed_index
 from jaxqc3.interactions.k2 import Wave
-from jaxqc3.interactions.model import Couplings
+from jaxqc3.interactions.structure import Numbers
 from jaxqc3.levels import newton, solver
 from jaxqc3.levels.counting import Pencil, assemble, zones
 from jaxqc3.levels.implicit import level
-from jaxqc3.levels.requests import Request, grow, padded_fixed
+from jaxqc3.levels.requests import Request, Shape, grow, padded_fixed
 
 _SIZES = 4
 
@@ -34,10 +34,9 @@ class _Padded(NamedTuple):
     edges: Array
     first: Array  # where its panels start among all coefficients
     entries: Array  # the entries of one panel
-    matrix_index: Array  # (m, m): where A_reg stands among them; −1 for padding
+    matrix_index: Annotated[Array, "... m m"]  # where A_reg stands among them; −1 for padding
     term_index: Array
-    k2_at: Array
-    kdf_at: Array
+    places: Array
     choice: Array
     order: Array
     inner_order: Array
@@ -47,12 +46,12 @@ class Batch(NamedTuple):
     """Everything that the compiled program reads."""
 
     sectors: _Padded
-    coefficients: Array  # (entries of all panels, nodes)
-    grids: Array  # (sectors, points), padded with the last point
-    points: Array  # (count, 2): the sector and place of each distinct grid point
-    point_of: Array  # (sectors, points): the inverse
-    sector: Array  # (levels,)
-    index: Array  # (levels,)
+    coefficients: Annotated[Array, "entries nodes"]  # of all panels
+    grids: Annotated[Array, "sectors points"]  # padded with the last point
+    points: Annotated[Array, "count 2"]  # the sector and place of each distinct grid point
+    point_of: Annotated[Array, "sectors points"]  # the inverse
+    sector: Annotated[Array, "levels"]
+    index: Annotated[Array, "levels"]
 
 
 class Shapes(NamedTuple):
@@ -63,21 +62,16 @@ class Shapes(NamedTuple):
     entries: int
 
 
-def _shape(table: Table) -> np.ndarray:
-    """(n, r, f, terms, extra poles)."""
-    m, f = table.fixed.W.shape
-    terms, r, _ = table.term_index.shape
-    return np.array([m - r, r, f, terms, len(table.fixed.extra_at)])
-
-
-def _rows_used(table: Table, shape: np.ndarray) -> np.ndarray:
+def _rows_used(table: Table, shape: Shape) -> np.ndarray:
     """Which rows of the padded matrix must be factorised.
 
     The rows of C are turned to its eigenbasis, padding and all, so they count all or none.
     """
-    own_n, own_r, own_f = _shape(table)[:3]
-    n, r, f = shape[:3]
-    return np.concatenate([np.arange(n) < own_n, np.full(r, own_r > 0), np.arange(f) < own_f])
+    own = Shape.of(table)
+    used = own._replace(r=shape.r * bool(own.r))
+    return np.concatenate(
+        [np.arange(size) < count for size, count in zip(shape[:4], used, strict=False)]
+    )
 
 
 def _choose_sizes(sizes: np.ndarray) -> tuple[int, ...]:
@@ -95,36 +89,45 @@ def _choose_sizes(sizes: np.ndarray) -> tuple[int, ...]:
     return tuple(sorted(chosen))
 
 
+def _padded_places(request: Request, shape: Shape, k2: int, width: int) -> np.ndarray:
+    """The request's places of `k2` parameters, its terms and its poles, as `width` numbers."""
+    on_k2, terms, poles = np.split(request.places, [k2, k2 + Shape.of(request.table).terms])
+    return grow(np.concatenate([on_k2, grow(terms, shape.terms, 0), poles]), width, 0)
+
+
 def _pad(
-    request: Request, shape: np.ndarray, panels: int, first: int, sizes: tuple[int, ...]
+    request: Request,
+    places: np.ndarray,
+    shape: Shape,
+    panels: int,
+    first: int,
+    sizes: tuple[int, ...],
 ) -> _Padded:
-    table, (n, r, f, terms, o) = request.table, shape
-    edges = table.panels.edges
-    own_n, own_r = _shape(table)[:2]
-    place = np.concatenate([np.arange(own_n), n + np.arange(own_r)])
-    matrix_index, term_index = np.full((n + r, n + r), -1, np.int32), np.full((terms, r, r), -1)
-    matrix_index[np.ix_(place, place)] = packed_index(len(place))
+    table, edges = request.table, request.table.panels.edges
+    rows = shape.places_of(Shape.of(table))
+    matrix_index = np.full((shape.m, shape.m), -1, np.int32)
+    term_index = np.full((shape.terms, shape.r, shape.r), -1)
+    matrix_index[np.ix_(rows, rows)] = packed_index(len(rows))
     term_index[tuple(map(slice, table.term_index.shape))] = table.term_index
     used = _rows_used(table, shape)
     return _Padded(
-        padded_fixed(table, n, r, f, o),
+        padded_fixed(table, shape),
         grow(edges, panels + 1, edges[-1]),
         first,
         table.panels.coefficients.shape[1],
         matrix_index,
         term_index,
-        request.k2_at,
-        grow(request.kdf_at, terms, 0),
+        places,
         np.searchsorted(sizes, used.sum()),
         np.argsort(~used, kind="stable"),
-        np.argsort(~used[: n + r], kind="stable"),
+        np.argsort(~used[: shape.m], kind="stable"),
     )
 
 
 def pack(requests: Sequence[Request], waves: tuple[Wave, ...]) -> tuple[Batch, Shapes]:
     """The requests as one batch on the device. Its levels are theirs, in order."""
-    shapes = np.array([_shape(request.table) for request in requests])
-    shape = np.maximum(shapes.max(axis=0), (1, 0, 1, 0, 0))
+    shape, k2 = Shape.holding(q.table for q in requests), sum(len(wave.keys) for wave in waves)
+    width = shape.terms + max(len(q.places) - Shape.of(q.table).terms for q in requests)
     sector = np.concatenate([np.full(len(q.indices), s) for s, q in enumerate(requests)])
     sizes = _choose_sizes(
         np.array([max(_rows_used(q.table, shape).sum(), 1) for q in requests])[sector]
@@ -135,7 +138,8 @@ def pack(requests: Sequence[Request], waves: tuple[Wave, ...]) -> tuple[Batch, S
     firsts = np.cumsum([0, *map(len, flat)])
     panels = max(map(len, tables))
     padded = [
-        _pad(q, shape, panels, first, sizes) for q, first in zip(requests, firsts, strict=False)
+        _pad(q, _padded_places(q, shape, k2, width), shape, panels, first, sizes)
+        for q, first in zip(requests, firsts, strict=False)
     ]
     counts = np.array([len(request.grid) for request in requests])
     batch = Batch(
@@ -160,12 +164,9 @@ def _pencil(shapes: Shapes, values: Array, constants: tuple[_Padded, Array], e_c
         coefficients, sector.first + panel * sector.entries, shapes.entries
     )
     entries = jnp.append(block @ basis, 0.0)
-    names = [name for wave in shapes.waves for name in wave.names]
-    couplings = Couplings(
-        dict(zip(names, values[sector.k2_at], strict=True)), values[sector.kdf_at]
-    )
+    numbers = Numbers.from_vector(shapes.waves, len(sector.term_index), values[sector.places])
     regular = (entries[sector.matrix_index], entries[sector.term_index])
-    return assemble(sector.fixed, regular, shapes.waves, couplings, e_cm)
+    return assemble(sector.fixed, regular, shapes.waves, numbers, e_cm)
 
 
 @functools.partial(jax.jit, static_argnums=0)

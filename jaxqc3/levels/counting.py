@@ -9,15 +9,15 @@ P + AQ, which is smooth in every parameter and gives the derivatives.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Annotated, NamedTuple, Protocol
 
 import numpy as np
 
 from jaxqc3.arrays import STEP, Array, bordered, diagonal, matvec, namespace, transpose
-from jaxqc3.condition.regular import UNIT, Fixed, extra_poles, total_energy
-from jaxqc3.condition.rows import k2_inverse, k2_zero_count
+from jaxqc3.condition.regular import Fixed, Regular, extra_poles, total_energy
+from jaxqc3.condition.rows import UNIT, k2_zero_count, ratios
 from jaxqc3.interactions.k2 import Wave
-from jaxqc3.interactions.model import Couplings
+from jaxqc3.interactions.structure import Numbers
 from jaxqc3.kinematics.pairs import pair
 
 ZONE = 3e-7
@@ -31,27 +31,40 @@ class Source(Protocol):
     def fixed(self) -> Fixed:
         """The rows and the free poles."""
 
-    def regular(self, e_cm: Array) -> tuple[Array, Array]:
+    def regular(self, e_cm: Array) -> Regular:
         """A_reg and the terms of C."""
 
 
 class Pencil(NamedTuple):
-    """M at some energies (...), with n rows of K₂, r of C and f of free states."""
+    """M at some energies (...). Its rows are the ratios P/Q, those of C, and the free states."""
 
-    A: Array  # (..., n + r + f, n + r + f)
-    P: Array  # (..., n): P² + Q² = 1
-    Q: Array  # (..., n)
-    C: Array  # (..., r, r); here P is 1
-    offset: Array  # (...,): the negative eigenvalues due to zeros of K₂
+    A: Annotated[Array, "... size size"]
+    P: Annotated[Array, "... ratios"]  # of K₂, then of K_df's poles
+    Q: Annotated[Array, "... ratios"]
+    C: Annotated[Array, "... r r"]  # here P is 1
+    offset: Array  # the negative eigenvalues due to zeros of K₂
+
+    @property
+    def is_sound(self) -> Array:
+        """Whether each matrix is finite, and has no ratio 0/0."""
+        finite = np.abs(self.C).max(axis=(-2, -1), initial=0) < 1e100
+        return (self.P**2 + self.Q**2 > 0).all(axis=-1) & finite
+
+    def tangent(self) -> "Pencil":
+        """The derivative that a complex step has left in the imaginary parts."""
+        return Pencil(*(part.imag / STEP for part in self))
 
 
 class Symmetric(NamedTuple):
     """The symmetric form. Eigenvalue number `offset + count` is the next to fall through zero."""
 
-    matrix: Array
+    matrix: Annotated[Array, "... size size"]
     offset: Array
-    scale: Array  # (..., n + r + f): √|Q|, with C in its eigenbasis
-    axes: Array  # (..., r, r): that eigenbasis
+    scale: Annotated[Array, "... size"]  # √|Q|, with C in its eigenbasis
+    axes: Annotated[Array, "... r r"]  # that eigenbasis
+
+
+Vector = Annotated[Array, "... size"]
 
 
 def zones(fixed: Fixed, e_cm: Array) -> Array:
@@ -73,46 +86,43 @@ def around_extra_poles(fixed: Fixed) -> Array:
 
 def assemble(
     fixed: Fixed,
-    regular: tuple[Array, Array],
+    regular: Regular,
     waves: Sequence[Wave],
-    couplings: Couplings,
+    numbers: Numbers,
     e_cm: Array,
 ) -> Pencil:
     """M from the smooth kinematics at `e_cm` and the interactions."""
     A, terms = regular
-    xp = namespace(A, couplings.kdf)
+    xp = namespace(A, numbers.kdf)
     E = total_energy(fixed, e_cm)[..., None]
     if fixed.extra_at.shape[0]:
         gaps = E - fixed.extra_at
         outside = xp.abs(gaps.real) > ZONE
         A = A + extra_poles(fixed, outside / xp.where(outside, gaps, 1.0))
     A = bordered(A / UNIT, fixed.W / UNIT**0.5, diagonal(fixed.free - E))
-    return with_interactions(A, fixed, terms, waves, couplings, e_cm)
+    return with_interactions(A, fixed, terms, waves, numbers, e_cm)
 
 
 def with_interactions(
-    A: Array, fixed: Fixed, terms: Array, waves: Sequence[Wave], couplings: Couplings, e_cm: Array
+    A: Array, fixed: Fixed, terms: Array, waves: Sequence[Wave], numbers: Numbers, e_cm: Array
 ) -> Pencil:
     """M from its finished kinematic part `A`."""
-    xp = namespace(A, couplings.kdf)
     p = pair(fixed.rows.geometry, total_energy(fixed, e_cm)[..., None])
-    top, bottom = k2_inverse(fixed.rows, p, waves, couplings.params)
-    size = xp.sqrt((top / UNIT) ** 2 + bottom**2)
-    C = couplings.combine(terms) * (UNIT / fixed.volume)
-    offset = k2_zero_count(fixed.rows, p, waves, couplings.params)
-    return Pencil(A, top / UNIT / size, bottom / size, C, offset)
+    P, Q = ratios(fixed.rows, p, waves, numbers, e_cm, fixed.volume)
+    C = numbers.combine(terms) * (UNIT / fixed.volume)
+    return Pencil(A, P, Q, C, k2_zero_count(fixed.rows, p, waves, numbers.k2))
 
 
-def pencil(source: Source, waves: Sequence[Wave], couplings: Couplings, e_cm: Array) -> Pencil:
+def pencil(source: Source, waves: Sequence[Wave], numbers: Numbers, e_cm: Array) -> Pencil:
     """M at `e_cm`."""
-    return assemble(source.fixed, source.regular(e_cm), waves, couplings, e_cm)
+    return assemble(source.fixed, source.regular(e_cm), waves, numbers, e_cm)
 
 
-def _join(m: Pencil, on_k2: Array, on_kdf: Array, on_free: Array) -> Array:
+def _join(m: Pencil, on_ratios: Array, on_kdf: Array, on_free: Array) -> Array:
     xp = namespace(m.A, m.P, m.C)
     count = m.A.shape[-1] - m.P.shape[-1] - m.C.shape[-1]
-    on_free = xp.broadcast_to(on_free, (*on_k2.shape[:-1], count))
-    return xp.concatenate([on_k2, on_kdf, on_free], axis=-1)
+    on_free = xp.broadcast_to(on_free, (*on_ratios.shape[:-1], count))
+    return xp.concatenate([on_ratios, on_kdf, on_free], axis=-1)
 
 
 def _split(m: Pencil, vector: Array) -> tuple[Array, Array, Array]:
@@ -139,36 +149,42 @@ def symmetric(m: Pencil) -> Symmetric:
     return Symmetric(matrix, m.offset + (c < 0).sum(axis=-1), scale, axes)
 
 
-def null_vector(m: Pencil, form: Symmetric, eigenvector: Array) -> Array:
+def null_vector(m: Pencil, form: Symmetric, eigenvector: Vector) -> Vector:
     """The x with (P + AQ)x = 0, from the null vector of the symmetric form."""
-    on_k2, on_kdf, on_free = _split(m, form.scale * eigenvector)
-    v = _join(m, on_k2, matvec(form.axes, on_kdf), on_free)
-    y_k2, y_kdf, _ = _split(m, -matvec(m.A, v))
-    return _join(m, m.Q * on_k2 + m.P * y_k2, y_kdf, on_free)
+    on_ratios, on_kdf, on_free = _split(m, form.scale * eigenvector)
+    v = _join(m, on_ratios, matvec(form.axes, on_kdf), on_free)
+    y_ratios, y_kdf, _ = _split(m, -matvec(m.A, v))
+    return _join(m, (m.Q * on_ratios + m.P * y_ratios) / (m.P**2 + m.Q**2), y_kdf, on_free)
 
 
-def times_q(m: Pencil, x: Array) -> Array:
+def times_q(m: Pencil, x: Vector) -> Vector:
     """v = Qx: the null vector of M, and the left null vector of P + AQ."""
-    on_k2, on_kdf, on_free = _split(m, x)
-    return _join(m, m.Q * on_k2, matvec(m.C, on_kdf), on_free)
+    on_ratios, on_kdf, on_free = _split(m, x)
+    return _join(m, m.Q * on_ratios, matvec(m.C, on_kdf), on_free)
 
 
-def times_p(m: Pencil, x: Array) -> Array:
+def times_p(m: Pencil, x: Vector) -> Vector:
     """Px, which is −Av at a level."""
-    on_k2, on_kdf, _ = _split(m, x)
-    return _join(m, m.P * on_k2, on_kdf, 0.0)
+    on_ratios, on_kdf, _ = _split(m, x)
+    return _join(m, m.P * on_ratios, on_kdf, 0.0)
 
 
-def push(m: Pencil, x: Array, stepped: Pencil) -> Array:
-    """v·∂(P + AQ)x at fixed A, with ∂P and ∂Q from the imaginary parts of `stepped`."""
-    dP, dQ, dC = (part.imag / STEP for part in (stepped.P, stepped.Q, stepped.C))
-    v = times_q(m, x)
-    x_k2, x_kdf, _ = _split(m, x)
-    y_k2, y_kdf, _ = _split(m, matvec(m.A, v))
-    on_k2 = (_split(m, v)[0] * dP + y_k2 * dQ) * x_k2
-    return on_k2.sum(axis=-1) + (y_kdf * matvec(dC, x_kdf)).sum(axis=-1)
-
-
-def residual(m: Pencil, x: Array) -> Array:
-    """(P + AQ)x. A level moves by dE/dθ = −v·∂_θ residual / v·∂_E residual."""
+def residual(m: Pencil, x: Vector) -> Vector:
+    """(P + AQ)x, which vanishes at a level."""
     return times_p(m, x) + matvec(m.A, times_q(m, x))
+
+
+def push(
+    m: Pencil, x: Vector, change: Pencil, at_level: bool = False, moves_a: bool = True
+) -> Array:
+    """v·d(P + AQ)x = v·dP x + (Av)·dQ x + v·dA v, for a `change` of M.
+
+    Every derivative of a level is made of this: dE/dθ = −push(∂_θM)/push(∂_E M). Exactly
+    `at_level`, Av = −Px. Then A is not even needed, unless the change `moves_a`.
+    """
+    v = times_q(m, x)
+    y_ratios, y_kdf, _ = _split(m, -times_p(m, x) if at_level else matvec(m.A, v))
+    x_ratios, x_kdf, _ = _split(m, x)
+    total = ((_split(m, v)[0] * change.P + y_ratios * change.Q) * x_ratios).sum(axis=-1)
+    total = total + (y_kdf * matvec(change.C, x_kdf)).sum(axis=-1)
+    return total + (v * matvec(change.A, v)).sum(axis=-1) if moves_a else total

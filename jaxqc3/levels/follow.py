@@ -5,7 +5,7 @@ two particles are tiny, and are stacked so that each NumPy call serves all of th
 """
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -15,11 +15,11 @@ from jaxqc3.condition.regular import Fixed
 from jaxqc3.condition.rows import Rows
 from jaxqc3.condition.tables import packed_index
 from jaxqc3.interactions.k2 import Wave
-from jaxqc3.interactions.model import Couplings
+from jaxqc3.interactions.structure import Numbers
 from jaxqc3.kinematics.pairs import Geometry
 from jaxqc3.levels import counting, newton
 from jaxqc3.levels.counting import Pencil, Symmetric
-from jaxqc3.levels.requests import Request, grow, padded_fixed
+from jaxqc3.levels.requests import Request, Shape, grow, padded_fixed
 from jaxqc3.levels.search import pick
 from jaxqc3.resources import blas_threads
 
@@ -36,16 +36,16 @@ class Followed(NamedTuple):
     a minimiser can find its way back. One that is STUCK is NaN.
     """
 
-    e_cm: np.ndarray
-    jacobian: np.ndarray
-    status: np.ndarray
+    e_cm: Annotated[np.ndarray, "*each"]
+    jacobian: Annotated[np.ndarray, "*each columns"]
+    status: Annotated[np.ndarray, "*each"]
 
 
 class _Points(NamedTuple):
     """Sectors of a stack, each with its own values."""
 
     sector: np.ndarray  # (points,)
-    values: np.ndarray  # (points, slots): the parameters of K₂, then the coefficients of K_df
+    values: np.ndarray  # (points, slots), in the order of `Structure.names`
 
     def take(self, which: np.ndarray | slice) -> "_Points":
         return _Points(self.sector[which], self.values[which])
@@ -60,12 +60,9 @@ class _Stack:
 
     def __init__(self, requests: Sequence[Request], waves: tuple[Wave, ...]) -> None:
         tables = [request.table for request in requests]
-        self.waves, self.names = waves, [name for wave in waves for name in wave.names]
-        self.term_index = tables[0].term_index
-        m, f = np.max([(1, 1), *(table.fixed.W.shape for table in tables)], axis=0)
-        r, o = self.term_index.shape[1], len(tables[0].fixed.extra_at)
-        self.size, self.matrix_index = m + f, packed_index(m)
-        self.each = [padded_fixed(table, m - r, r, f, o) for table in tables]
+        self.waves, self.term_index, shape = waves, tables[0].term_index, Shape.holding(tables)
+        self.size, self.matrix_index, m = shape.m + shape.free, packed_index(shape.m), shape.m
+        self.each = [padded_fixed(table, shape) for table in tables]
         self.stacked = [np.stack(parts) for parts in zip(*map(_leaves, self.each), strict=True)]
 
         # The lower triangle of a smaller matrix is the start of a larger one's.
@@ -84,7 +81,7 @@ class _Stack:
         self.points = np.array([len(request.grid) for request in requests])
         self.grids = np.stack([grow(q.grid, self.points.max(), q.grid[-1]) for q in requests])
         self.zones = np.stack(list(map(counting.zones, self.each, self.grids)))
-        self.slots = np.stack([np.concatenate([q.k2_at, q.kdf_at]) for q in requests])
+        self.slots = np.stack([q.places for q in requests])
         self.sector = np.repeat(np.arange(len(requests)), [len(q.indices) for q in requests])
         self.index = np.concatenate([request.indices for request in requests])
 
@@ -96,7 +93,9 @@ class _Stack:
         if len(self.each) == 1:
             return self.each[0]
         *geometry, wave, p2, W, free = (leaf[sector] for leaf in self.stacked)
-        return self.each[0]._replace(rows=Rows(Geometry(*geometry), wave), p2=p2, W=W, free=free)
+        return self.each[0]._replace(
+            rows=Rows(Geometry(*geometry), wave, self.each[0].rows.pole), p2=p2, W=W, free=free
+        )
 
     def _regular(self, sector: np.ndarray, e_cm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A_reg and the terms of C; `e_cm` may carry a complex step."""
@@ -114,14 +113,13 @@ class _Stack:
         entries = entries.view(basis.dtype)[..., 0]
         return entries[:, self.matrix_index], entries[:, self.term_index]
 
-    def _couplings(self, values: np.ndarray) -> Couplings:
-        on_k2 = {name: values[..., i, None] for i, name in enumerate(self.names)}
-        return Couplings(on_k2, values[..., len(self.names) :])
+    def _numbers(self, values: np.ndarray) -> Numbers:
+        return Numbers.from_vector(self.waves, len(self.term_index), values)
 
     def _pencil(self, at: _Points, e_cm: np.ndarray) -> tuple[Pencil, np.ndarray]:
         """M, and the terms of C."""
         fixed, regular = self._fixed(at.sector), self._regular(at.sector, e_cm)
-        m = counting.assemble(fixed, regular, self.waves, self._couplings(at.values), e_cm)
+        m = counting.assemble(fixed, regular, self.waves, self._numbers(at.values), e_cm)
         return m, regular[1].real
 
     def _count(self, at: _Points, e_cm: np.ndarray) -> np.ndarray:
@@ -157,9 +155,7 @@ class _Stack:
             stepped, terms = self._pencil(own, old.e_cm + 1j * STEP)
             m = Pencil(np.ascontiguousarray(stepped.A.real), *(x.real for x in stepped[1:]))
             value, x = _eigenpair(m, limits.target[active])
-            v = counting.times_q(m, x)
-            slope = counting.push(m, x, stepped)
-            slope += np.einsum("pi,pij,pj->p", v, stepped.A.imag, v) / STEP
+            slope = counting.push(m, x, stepped.tangent())
             new = newton.advance(old, value, slope, limits.high[active], tolerance, np.False_)
             beyond = np.where(slope < 0, np.minimum(-value / slope, _BEYOND), _BEYOND)
             missing = new.status == newton.MISSING
@@ -173,7 +169,7 @@ class _Stack:
                     own.take(ended), varied, there, terms[ended], old.e_cm[ended]
                 )
                 derivatives[active[ended]] = (
-                    -counting.push(there, x[ended], changed) / slope[ended]
+                    -counting.push(there, x[ended], changed.tangent(), moves_a=False) / slope[ended]
                 ).T
         e_cm = np.where(state.status == newton.STUCK, np.nan, state.e_cm)
         return Followed(e_cm, derivatives, state.status)
@@ -183,8 +179,8 @@ class _Stack:
     ) -> Pencil:
         """`m` with a complex step in each of the `varied` slots, along a new first axis."""
         values = at.values + 1j * STEP * np.eye(at.values.shape[1])[varied, None]
-        fixed, couplings = self._fixed(at.sector), self._couplings(values)
-        return counting.with_interactions(m.A, fixed, terms, self.waves, couplings, e_cm)
+        fixed, numbers = self._fixed(at.sector), self._numbers(values)
+        return counting.with_interactions(m.A, fixed, terms, self.waves, numbers, e_cm)
 
     def follow(
         self, values: np.ndarray, columns: np.ndarray, starts: np.ndarray, tolerance: float
@@ -218,7 +214,7 @@ def _leaves(fixed: Fixed) -> list[np.ndarray]:
 
 def _finite_form(m: Pencil) -> tuple[Symmetric, np.ndarray]:
     """The symmetric form, and where it is meaningless since the values are too wild for K₂ or C."""
-    broken = ~(m.P**2 + m.Q**2 > 0.5).all(axis=-1) | ~(np.abs(m.C) < 1e100).all(axis=(-2, -1))
+    broken = ~m.is_sound
     if broken.any():
         P, Q, C = (np.array(part) for part in (m.P, m.Q, m.C))
         P[broken], Q[broken], C[broken] = 1.0, 0.0, 0.0
@@ -240,9 +236,10 @@ class Follower:
     """The levels of some requests, in their order."""
 
     def __init__(self, requests: Sequence[Request], waves: tuple[Wave, ...]) -> None:
+        k2 = sum(len(wave.keys) for wave in waves)
         ends = np.cumsum([0, *(len(request.indices) for request in requests)])
         small = [
-            i for i, q in enumerate(requests) if not len(q.kdf_at) and _size(q) <= _STACKED_SIZE
+            i for i, q in enumerate(requests) if len(q.places) == k2 and _size(q) <= _STACKED_SIZE
         ]
         groups = [[i] for i in range(len(requests)) if i not in small] + [small] * bool(small)
         self._stacks = [_Stack([requests[i] for i in group], waves) for group in groups]

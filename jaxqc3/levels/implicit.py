@@ -18,7 +18,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxqc3.arrays import Array
-from jaxqc3.levels.counting import Pencil, residual, times_p, times_q
+from jaxqc3.levels.counting import Pencil, push, residual, times_q
 from jaxqc3.levels.solver import Root
 
 Builder = Callable[[Any, Any, Array], Pencil]
@@ -80,19 +80,10 @@ def _rate(build: Builder, root: Root, parameters: Any, constants: Any) -> Array:
 def _level_change(
     build: Builder, change: Any, parameters: Any, root: Root, constants: Any
 ) -> Array:
-    """dE = −v·(∂_θ residual)/(v·∂_E residual).
-
-    Since Av = −Px, the numerator is v·∂P x − Px·∂Q x + v·∂A v. So A is not even built when it
-    comes from a table.
-    """
+    """dE = −v·(∂_θ residual)/(v·∂_E residual). A is not even built when it comes from a table."""
     e_cm, x, rate = (part(build, root, parameters, constants) for part in (level, _vector, _rate))
-
-    def parts(parameters: Any) -> tuple[Array, Array, Array]:
-        m = build(parameters, constants, e_cm)
-        return times_p(m, x), times_q(m, x), m.A
-
-    (u, v, _), (du, dv, dA) = jax.jvp(parts, (parameters,), (change,))
-    return -(v @ du - u @ dv + (v @ dA @ v if constants is None else 0.0)) / rate
+    m, dm = jax.jvp(lambda own: build(own, constants, e_cm), (parameters,), (change,))
+    return -push(m, x, dm, at_level=True, moves_a=constants is None) / rate
 
 
 def _vector_change(
@@ -105,17 +96,17 @@ def _vector_change(
         m = build(parameters, constants, level(build, root, parameters, constants))
         return residual(m, x), m
 
-    _, push, m = jax.jvp(equation, (parameters,), (change,), has_aux=True)
+    _, moved, m = jax.jvp(equation, (parameters,), (change,), has_aux=True)
     matrix = jax.vmap(lambda column: residual(m, column), out_axes=1)(jnp.eye(len(x)))
     # v xᵀ lifts the level's own zero; the tiny diagonal lifts that of an exactly degenerate one.
     lifted = matrix + jnp.outer(times_q(m, x), x) / (x @ x) + 1e-13 * jnp.eye(len(x))
-    return -jnp.linalg.solve(lifted, push)
+    return -jnp.linalg.solve(lifted, moved)
 
 
 def _rate_change(build: Builder, change: Any, parameters: Any, root: Root, constants: Any) -> Array:
     def rate(parameters: Any) -> Array:
         e_cm, x = (part(build, root, parameters, constants) for part in (level, _vector))
         m, dm = jax.jvp(lambda e: build(parameters, constants, e), (e_cm,), (jnp.ones_like(e_cm),))
-        return times_q(m, x) @ jax.jvp(lambda m: residual(m, x), (m,), (dm,))[1]
+        return push(m, x, dm)
 
     return jax.jvp(rate, (parameters,), (change,))[1]

@@ -3,6 +3,7 @@
 A padded row has a unit diagonal and no coupling, and a padded free state lies far above the window.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +22,43 @@ class Request(NamedTuple):
     table: Table
     grid: np.ndarray  # where the count starts, then any energies that part solutions of either sign
     indices: np.ndarray
-    k2_at: np.ndarray  # the position in the vector of all values of each parameter of K₂
-    kdf_at: np.ndarray  # that of each term's coefficient
+    places: np.ndarray  # where each of `Structure.names` stands in the vector of all values
+
+
+class Shape(NamedTuple):
+    """The sizes of a table's parts."""
+
+    n: int  # rows of K₂
+    pole_columns: int
+    r: int  # columns of the polynomial terms
+    free: int
+    extras: int
+    terms: int
+
+    @classmethod
+    def of(cls, table: Table) -> "Shape":
+        """Those of a table."""
+        fixed, (terms, r, _) = table.fixed, table.term_index.shape
+        sizes = map(len, (fixed.rows.wave, fixed.rows.pole, fixed.free, fixed.extra_at))
+        n, pole_columns, free, extras = sizes
+        return cls(n, pole_columns, r, free, extras, terms)
+
+    @classmethod
+    def holding(cls, tables: Iterable[Table]) -> "Shape":
+        """The smallest that holds each of some tables, and has a row and a free state."""
+        return cls(*np.max([(1, 0, 0, 1, 0, 0), *map(cls.of, tables)], axis=0).tolist())
+
+    @property
+    def m(self) -> int:
+        """The size of A_reg."""
+        return self.n + self.pole_columns + self.r
+
+    def places_of(self, own: "Shape") -> np.ndarray:
+        """Where the rows of a smaller A_reg stand in this one."""
+        starts = np.cumsum([0, self.n, self.pole_columns])
+        return np.concatenate(
+            [start + np.arange(size) for start, size in zip(starts, own, strict=False)]
+        )
 
 
 def grow(values: np.ndarray, size: int, filler: float) -> np.ndarray:
@@ -30,15 +66,18 @@ def grow(values: np.ndarray, size: int, filler: float) -> np.ndarray:
     return np.concatenate([values, np.full(size - len(values), filler, dtype=values.dtype)])
 
 
-def padded_fixed(table: Table, n: int, r: int, f: int, o: int) -> Fixed:
-    """The table's `fixed` with n rows of K₂, r of C, f free states and o extra poles."""
-    fixed, own_r = table.fixed, table.term_index.shape[1]
-    place = np.concatenate([np.arange(len(fixed.rows.wave)), n + np.arange(own_r)])
-    W, extra = np.zeros((n + r, f)), np.zeros((o, n + r, r))
-    W[place, : len(fixed.free)], extra[: len(fixed.extra), place, :own_r] = fixed.W, fixed.extra
+def padded_fixed(table: Table, shape: Shape) -> Fixed:
+    """The table's `fixed`, in a larger shape."""
+    fixed, own = table.fixed, Shape.of(table)
+    places = shape.places_of(own)
+    W, extra = np.zeros((shape.m, shape.free)), np.zeros((shape.extras, shape.m, shape.m - shape.n))
+    W[places, : own.free] = fixed.W
+    extra[np.ix_(np.arange(own.extras), places, places[own.n :] - shape.n)] = fixed.extra
     columns = zip(fixed.rows.geometry, _PADDED_ROW, strict=True)
-    geometry = Geometry(*(grow(column, n, filler) for column, filler in columns))
+    geometry = Geometry(*(grow(column, shape.n, filler) for column, filler in columns))
+    rows = Rows(
+        geometry, grow(fixed.rows.wave, shape.n, -1), grow(fixed.rows.pole, shape.pole_columns, -1)
+    )
     above = np.sqrt(table.panels.edges[-1] ** 2 + fixed.p2) + 10
-    free, extra_at = grow(fixed.free, f, above), grow(fixed.extra_at, o, above)
-    rows = Rows(geometry, grow(fixed.rows.wave, n, -1))
+    free, extra_at = grow(fixed.free, shape.free, above), grow(fixed.extra_at, shape.extras, above)
     return Fixed(rows, fixed.p2, fixed.volume, W, free, extra, extra_at)

@@ -8,79 +8,78 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxqc3.arrays import STEP
-from jaxqc3.condition.regular import UNIT, Direct
-from jaxqc3.interactions.model import Params
+from jaxqc3.condition.regular import Direct
+from jaxqc3.condition.rows import UNIT
+from jaxqc3.interactions.structure import Numbers, Params
 from jaxqc3.kinematics.frame import FrameInBox
-from jaxqc3.levels.counting import (
-    Pencil,
-    assemble,
-    null_vector,
-    pencil,
-    residual,
-    symmetric,
-    times_q,
-)
+from jaxqc3.levels import counting
 
 _DEGENERATE = 1e-13
 
 
-class Response:
-    """How the solution at `e_cm` responds. `rank` tells exactly degenerate solutions apart."""
+class Responses:
+    """How a sector's solutions at `energies` respond. `values` holds all parameters and masses."""
 
-    def __init__(self, source: Direct, values: Params, e_cm: float, rank: int = 0) -> None:
-        self.source, self.values, self.e_cm = source, values, np.asarray(e_cm)
-        self.rank = rank
-        self.model = source.projection.structure.model
+    def __init__(self, source: Direct, values: Params, energies: Sequence[float]) -> None:
+        self.source, self.values, self.static = source, values, source.frame.structure.static
+        self.energies = np.array(energies, dtype=float)
+        # Exactly degenerate solutions take the null vectors in turn.
+        ranks = np.tril(np.abs(self.energies[:, None] - self.energies) < _DEGENERATE, -1).sum(
+            axis=1
+        )
+        self.is_degenerate = bool(ranks.any())
+        self._each = [
+            _Response(source, self.static.numbers(values), *x)
+            for x in zip(self.energies, ranks, strict=True)
+        ]
+
+    def slope(self, i: int) -> float:
+        """dλ/de_cm of the eigenvalue of F₃⁻¹ + K_df that vanishes there. A free level has none."""
+        return self._each[i].slope()
+
+    def derivatives(self, name: str) -> np.ndarray:
+        """de_cm/dθ for a parameter, a mass or "L"."""
+        source, values = self.source, {"L": self.source.frame.box.L, **self.values}
+        values[name] = values[name] + 1j * STEP
+        numbers, moved = self.static.numbers(values), None
+        if self._each and (name == "L" or name.startswith("species.")):
+            frame = FrameInBox(source.frame.structure, numbers.box(values["L"]))
+            moved = Direct(source.projection, frame, source.truncated)
+        return np.array([own.derivative(numbers, moved) for own in self._each])
+
+
+class _Response:
+    def __init__(self, source: Direct, numbers: Numbers, e_cm: float, rank: int) -> None:
+        self.source, self.e_cm = source, np.asarray(e_cm)
         stepped = self.e_cm + 1j * STEP
         regular = source.regular(stepped)
-        self.regular = (regular[0].real, regular[1].real)
-        self.pencil = self._with(values)
-        form = symmetric(self.pencil)
+        with_step = counting.assemble(source.fixed, regular, source.waves, numbers, stepped)
+        self.terms, self.pencil = regular[1].real, counting.Pencil(*(x.real for x in with_step))
+        form = counting.symmetric(self.pencil)
         sizes, vectors = np.linalg.eigh(form.matrix)
-        self.x = null_vector(self.pencil, form, vectors[:, np.abs(sizes).argsort()[rank]])
-        self.v = times_q(self.pencil, self.x)
-        own = self.model._couplings(values)
-        self.rate = self._change(assemble(source.fixed, regular, source.waves, own, stepped))
-
-    def _with(self, values: Params) -> Pencil:
-        source = self.source
-        return assemble(
-            source.fixed, self.regular, source.waves, self.model._couplings(values), self.e_cm
-        )
-
-    def _change(self, stepped: Pencil) -> float:
-        return float(self.v @ residual(stepped, self.x).imag) / STEP
+        self.x = counting.null_vector(self.pencil, form, vectors[:, np.abs(sizes).argsort()[rank]])
+        self.rate = float(counting.push(self.pencil, self.x, with_step.tangent()))
 
     def slope(self) -> float:
-        """dλ/de_cm of the eigenvalue of F₃⁻¹ + K_df that vanishes here.
+        """(F₃⁻¹ + K_df)⁻¹ = (F̃/3 − BᵀM⁻¹B)/L³ with B = (F̃, UᵀF̃/3), so it is −L³ vᵀM′v/|Bᵀv|².
 
-        (F₃⁻¹ + K_df)⁻¹ = (F̃/3 − BᵀM⁻¹B)/L³ with B = (F̃, UᵀF̃/3), so the slope is
-        −L³ vᵀM′v/|Bᵀv|². For two particles λ belongs to F̃⁻¹ + K₂, and B is F̃.
+        For two particles λ belongs to F̃⁻¹ + K₂, and B is F̃.
         """
-        source = self.source
+        source, v = self.source, counting.times_q(self.pencil, self.x)
         F, A, _ = source.raw(source.frame.energy(self.e_cm))
-        n = len(F)
-        overlap = F @ self.v[:n] + A[:n, n:] @ self.v[n : len(A)] / 3
+        overlap = F @ v[: len(F)] + A[: len(F), len(F) :] @ v[len(F) : len(A)] / 3
         volume = source.fixed.volume if source.projection.structure.three else 1.0
         return float(-volume * UNIT * self.rate / (overlap @ overlap))
 
-    def derivative(self, name: str) -> float:
-        """de_cm/dθ for a parameter, a mass or "L"."""
-        values = {"L": self.source.frame.box.L, **self.values}
-        values[name] = values[name] + 1j * STEP
-        if name == "L" or name.startswith("species."):
-            source = self.source
-            frame = FrameInBox(source.frame.structure, self.model._box(values["L"], values))
-            moved = Direct(source.projection, frame, source.truncated)
-            stepped = pencil(moved, source.waves, self.model._couplings(values), self.e_cm)
+    def derivative(self, numbers: Numbers, moved: Direct | None) -> float:
+        """For a complex step in `numbers`, and in the box if the source is `moved`."""
+        source, m = self.source, self.pencil
+        if moved:
+            stepped = counting.pencil(moved, source.waves, numbers, self.e_cm)
         else:
-            stepped = self._with(values)
-        return -self._change(stepped) / self.rate + 0.0
-
-
-def responses(source: Direct, values: Params, energies: Sequence[float]) -> list[Response]:
-    """A `Response` for each of a sector's solutions."""
-    return [
-        Response(source, values, e, sum(abs(e - other) < _DEGENERATE for other in energies[:i]))
-        for i, e in enumerate(energies)
-    ]
+            stepped = counting.with_interactions(
+                m.A, source.fixed, self.terms, source.waves, numbers, self.e_cm
+            )
+        return float(
+            -counting.push(m, self.x, stepped.tangent(), moves_a=bool(moved)) / self.rate + 0.0
+        )

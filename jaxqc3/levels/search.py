@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxqc3.errors import SolveError
 from jaxqc3.interactions.k2 import Wave
-from jaxqc3.interactions.model import Couplings
+from jaxqc3.interactions.structure import Numbers
 from jaxqc3.levels.counting import Source, around_extra_poles, pencil, symmetric, zones
 
 SPACING = 0.02
@@ -50,16 +50,16 @@ class Search:
     """The search in one irrep. `chunk` energies are evaluated at a time."""
 
     def __init__(
-        self, source: Source, waves: Sequence[Wave], couplings: Couplings, chunk: int = 64
+        self, source: Source, waves: Sequence[Wave], numbers: Numbers, chunk: int = 64
     ) -> None:
-        self.source, self.waves, self.couplings, self.chunk = source, waves, couplings, chunk
+        self.source, self.waves, self.numbers, self.chunk = source, waves, numbers, chunk
         self.points: list[_Point] = []
 
     def _eigenvalues(self, e_cm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values, offsets = [], []
         for start in range(0, len(e_cm), self.chunk):
-            m = pencil(self.source, self.waves, self.couplings, e_cm[start : start + self.chunk])
-            if not all(np.isfinite(part).all() for part in m) or (m.P**2 + m.Q**2 < 0.5).any():
+            m = pencil(self.source, self.waves, self.numbers, e_cm[start : start + self.chunk])
+            if not all(np.isfinite(part).all() for part in m) or not m.is_sound.all():
                 raise SolveError(
                     f"the condition is not finite near e_cm = {e_cm[start]:.6g}; check that the "
                     "parameters are of a sensible size and that K₂ is not 0/0 there."

@@ -1,13 +1,13 @@
 """Levels in JAX: bracketed by counting, and solved for by Newton's method."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxqc3.arrays import Array
-from jaxqc3.levels.counting import Pencil, null_vector, residual, symmetric, times_q
+from jaxqc3.levels.counting import Pencil, null_vector, push, symmetric
 from jaxqc3.levels.newton import RUNNING, Bracket, Iterate, advance, begin
 
 _CHEAP_STEPS = 5
@@ -18,7 +18,7 @@ class Root(NamedTuple):
     """A level, its vector x, and the slope v·∂_E(P + AQ)x with which its eigenvalue falls."""
 
     e_cm: Array
-    x: Array
+    x: Annotated[Array, "... size"]
     rate: Array
 
 
@@ -115,7 +115,7 @@ def solve(
 
         value, vector = exact() if hint is None else jax.lax.cond(cheap, estimate, exact)
         x = null_vector(m, form, vector)
-        slope = times_q(m, x) @ jax.jvp(lambda m: residual(m, x), (m,), (dm,))[1]
+        slope = push(m, x, dm)
         new = advance(s, value, slope, limits.high, tolerance, cheap)
         newton = e_cm - value / slope
         useful = (new.e_cm == newton) & (jnp.abs(newton - e_cm) > _CHEAP_ENOUGH)

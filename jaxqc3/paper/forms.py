@@ -7,7 +7,8 @@ import numpy as np
 from jaxqc3.arrays import Array
 from jaxqc3.errors import InputError
 from jaxqc3.interactions.kdf import ISOTROPIC
-from jaxqc3.interactions.model import Model, Params
+from jaxqc3.interactions.model import Model
+from jaxqc3.interactions.structure import Params
 
 if TYPE_CHECKING:
     from jaxqc3.sector import Sector
@@ -18,21 +19,16 @@ def isotropic(model: Model) -> Model:
 
     Its levels in the trivial irrep are the solutions of F₃^iso = −1/K^iso.
     """
-    reduced = model.with_params({})
-    reduced._waves = tuple(wave for wave in model._waves if wave.ell == 0)
-    kept = tuple(f"{wave.path}." for wave in reduced._waves)
-    reduced._params = {
-        name: value
-        for name, value in model.params.items()
-        if name.startswith(kept)
-        or (name.startswith("kdf.") and name.rpartition(".")[2] in ISOTROPIC)
-    }
-    return reduced
+    of_waves = [name for wave in model.theory.waves if wave.ell == 0 for name in wave.names]
+    of_terms = [
+        x for x in model.params if x.startswith("kdf.") and x.rpartition(".")[2] in ISOTROPIC
+    ]
+    return model.keeping(of_waves + of_terms)
 
 
 def f3_iso(sector: "Sector", e_cm: Array, L: Array = None, params: Params | None = None) -> Array:
     """F₃^iso = ⟨1|F₃|1⟩, where |1⟩ is 1 in the s wave of every spectator."""
-    projection = sector._projection
+    projection = sector.projection
     if not (projection.matrices == 1).all():
         raise InputError(
             f"F₃^iso has no part in {sector.irrep}; use the irrep of the state at rest (A1g for "
@@ -49,7 +45,7 @@ def original_condition(
 
     It has the same levels, and spurious zeros wherever a pair with ℓ > 0 has q* = 0.
     """
-    ell = sector._projection.ell
+    ell = sector.projection.ell
     if (ell % 2).any():
         raise InputError(
             "with odd waves the original form is complex below threshold; use sector.condition."

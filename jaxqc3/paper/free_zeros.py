@@ -6,14 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxqc3.condition.inverse import inverse_condition
-from jaxqc3.condition.regular import UNIT, Direct
-from jaxqc3.condition.rows import check_k2
+from jaxqc3.condition.regular import Direct
+from jaxqc3.condition.rows import UNIT
+from jaxqc3.condition.scheme import check_k2
 from jaxqc3.errors import SolveError, positive
 from jaxqc3.interactions.model import Model
+from jaxqc3.interactions.structure import Numbers
 from jaxqc3.interactions.window import warn_if_invalid, window
 from jaxqc3.levels.free import SAME_ENERGY
-from jaxqc3.levels.spectrum import direct_sources, find_solutions, without_zero_terms
+from jaxqc3.levels.solutions import direct_sources, find_solutions
 from jaxqc3.paper.shells import term_matrices, with_all_terms
+from jaxqc3.spectra import without_zero_terms
 from jaxqc3.symmetry.groups import as_frame, irrep_names
 
 _RADIUS, _SMALLEST_RADIUS = 1e-4, 1e-10
@@ -41,22 +44,24 @@ class FreeZero:
 
 
 def _poles(
-    source: Direct, e_free: float, radius: float
+    source: Direct, numbers: Numbers, e_free: float, radius: float
 ) -> list[tuple[int, np.ndarray, np.ndarray]]:
     """(order, eigenvalues, vectors) of the poles of (F₃⁻¹ + K_df)⁻¹, from a circle around them."""
-    couplings, volume = source.frame.structure.model._couplings(), source.fixed.volume
-    energies = source.frame.energy(e_free + radius * _CIRCLE)
+    volume, circle = source.fixed.volume, e_free + radius * _CIRCLE
+    energies = source.frame.energy(circle)
     raw = source.raw(energies)
     values = np.array(
         [
-            inverse_condition((F, A, C), source.rows, source.waves, couplings, E, volume)
-            for E, F, A, C in zip(energies, *raw, strict=True)
+            inverse_condition((F, A, C), source.rows, source.waves, numbers, E, e_cm, volume)
+            for e_cm, E, F, A, C in zip(circle, energies, *raw, strict=True)
         ]
     )
     noise = max(1e-9 * np.abs(values).max(), 1e-13 * np.abs(raw[0]).max() ** 2 / UNIT / volume)
     moments = [(values * _CIRCLE[:, None, None] ** order).mean(axis=0).real for order in range(5)]
     if np.abs(moments[3:]).max() > noise and radius > 10 * _SMALLEST_RADIUS:
-        return _poles(source, e_free, radius / 10)  # the circle holds a pole that is off centre
+        return _poles(
+            source, numbers, e_free, radius / 10
+        )  # the circle holds a pole that is off centre
     rest, found = np.eye(values.shape[-1]), []
     for order in (2, 1):
         # A single pole that overlaps a double one only turns its eigenvector.
@@ -78,15 +83,16 @@ def free_zeros(
     """The zeros at each free energy of a window, by irrep. Arguments as in `spectrum`."""
     frame, L = as_frame(frame), positive("L", L)
     names, limits = irrep_names(irrep, frame), window(model, e_min, e_max)
-    with_terms = direct_sources(with_all_terms(model), L, frame, names, limits)
-    check_k2(model, limits)
+    with_terms = direct_sources(with_all_terms(model).structure, model.box(L), frame, names, limits)
+    check_k2(model.structure, model.numbers(), limits)
     warn_if_invalid(model, L, *limits)
-    sources = direct_sources(without_zero_terms(model), L, frame, names, limits)
-    free = np.sort(model._box(L).e_cm(sources[0].frame.free_energies, frame))
+    trimmed = without_zero_terms(model)
+    sources = direct_sources(trimmed.structure, model.box(L), frame, names, limits)
+    free = np.sort(model.box(L).e_cm(sources[0].frame.free_energies, frame))
     free = free[np.diff(free, prepend=0) > SAME_ENERGY]
     zeros = []
     for name, source, full, solutions in zip(
-        names, sources, with_terms, find_solutions(sources), strict=True
+        names, sources, with_terms, find_solutions(sources, trimmed.numbers()), strict=True
     ):
         others = np.array([*free, *(solution.e_cm for solution in solutions)])
         for e_free in (
@@ -100,7 +106,7 @@ def free_zeros(
                     "from the zeros there; use stronger interactions."
                 )
             terms = term_matrices(full, e_free)
-            for order, sizes, vectors in _poles(source, e_free, radius):
+            for order, sizes, vectors in _poles(source, trimmed.numbers(), e_free, radius):
                 vectors = vectors * np.sign(
                     vectors[np.abs(vectors).argmax(axis=0), range(len(sizes))]
                 )

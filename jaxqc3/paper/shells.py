@@ -6,10 +6,11 @@ import numpy as np
 
 from jaxqc3.condition.regular import Direct
 from jaxqc3.errors import InputError, positive, whole
+from jaxqc3.interactions.kdf import is_pole
 from jaxqc3.interactions.model import Model
 from jaxqc3.kinematics.frame import FrameStructure
 from jaxqc3.kinematics.pairs import pair
-from jaxqc3.levels.spectrum import direct_sources
+from jaxqc3.levels.solutions import direct_sources
 from jaxqc3.symmetry.groups import Frame, as_frame, irreps, little_group
 from jaxqc3.symmetry.harmonics import wigner
 
@@ -22,8 +23,10 @@ def active_shells(
     A shell opens where H reaches 1e-20, a hair above the σ at which it leaves zero.
     """
     frame, e_max = as_frame(frame), positive("e_max", e_max)
-    box = model._box(positive("L", L))
-    structure = FrameStructure(model, frame, little_group(frame), [box], (0.999 * e_max, e_max), 1)
+    box = model.box(positive("L", L))
+    structure = FrameStructure(
+        model.structure, frame, little_group(frame), [box], (0.999 * e_max, e_max), 1
+    )
     shells = zip(structure.opening.tolist(), structure.spectators.n.tolist(), strict=True)
     return [(opening, as_frame(n)) for opening, n in shells if opening < e_max]
 
@@ -50,8 +53,11 @@ def term_matrices(source: Direct, e_cm: float) -> dict[str, np.ndarray]:
     """The matrix of each term of K_df with a unit coefficient, over the open spectators."""
     with np.errstate(all="ignore"):  # F̃ and G̃ may be at a pole, and are not used
         blocks = source.blocks(e_cm)
-    U = blocks.U * pair(source.rows.geometry, source.frame.energy(e_cm)).open[:, None]
-    names = [name.rpartition(".")[2] for name in source.frame.structure.terms]
+    U = (
+        blocks.U[:, len(source.rows.pole) :]
+        * pair(source.rows.geometry, source.frame.energy(e_cm)).open[:, None]
+    )
+    names = [name.rpartition(".")[2] for name, _ in source.frame.structure.static.terms]
     return dict(zip(names, U @ blocks.terms @ U.T, strict=True))
 
 
@@ -59,8 +65,8 @@ def with_all_terms(model: Model) -> Model:
     """The model with every term that its particles have, the new ones at zero."""
     if len(model.particles) != 3:
         raise InputError("two particles have no K_df; give a model of three.")
-    names = [f"{model._kdf_path()}.{term}" for term in model._known_terms(model.particles)]
-    return model.with_params(dict.fromkeys(names, 0.0) | model.params)
+    known = model.theory.known_terms(model.system)
+    return model.naming(f"{model.kdf_path}.{term}" for term in known if not is_pole(term))
 
 
 def term_irreps(
@@ -69,7 +75,11 @@ def term_irreps(
     """For each term of K_df, the irreps in which it has a part, in the model's waves."""
     frame, e_cm = as_frame(frame), positive("e_cm", e_cm)
     sources = direct_sources(
-        with_all_terms(model), positive("L", L), frame, irreps(frame), (0.999 * e_cm, e_cm)
+        with_all_terms(model).structure,
+        model.box(positive("L", L)),
+        frame,
+        irreps(frame),
+        (0.999 * e_cm, e_cm),
     )
     sizes = {
         s.projection.irrep: {term: np.linalg.norm(K) for term, K in term_matrices(s, e_cm).items()}

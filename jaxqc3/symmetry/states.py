@@ -1,24 +1,22 @@
-"""Particle content, and the free states of a box grouped into orbits of the little group."""
+"""The free states of a box, grouped into orbits of the little group."""
 
-import functools
-import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from jaxqc3.arrays import Array, namespace
 from jaxqc3.resources import require_memory
 from jaxqc3.symmetry.groups import Frame, Group
+from jaxqc3.symmetry.system import System
 
 
 class Box(NamedTuple):
     """A box length, and the mass of the particle in each slot."""
 
     L: Array
-    masses: Array
+    masses: Annotated[Array, "slots"]
 
     @property
     def scale(self) -> Array:
@@ -36,40 +34,6 @@ class Box(NamedTuple):
         """The inverse of `energy`."""
         p2 = float(np.dot(frame, frame)) / self.scale**2
         return namespace(energy, p2).sqrt(energy**2 - p2)
-
-
-@dataclass(frozen=True)
-class System:
-    """Two or three spinless particles, one to a slot; in a 2+1 system the odd one is last."""
-
-    particles: tuple[str, ...]
-    parity: int
-
-    @functools.cached_property
-    def swaps(self) -> tuple[tuple[int, ...], ...]:
-        """The permutations of the slots that only exchange identical particles."""
-        orders = itertools.permutations(range(len(self.particles)))
-        return tuple(o for o in orders if tuple(self.particles[i] for i in o) == self.particles)
-
-    @functools.cached_property
-    def channels(self) -> tuple[tuple[int, int, int], ...]:
-        """The slots (spectator, first member, second member); two particles have spectator −1."""
-        if len(self.particles) == 2:
-            return ((-1, 0, 1),)
-        return tuple(
-            c for c in ((0, 1, 2), (1, 0, 2), (2, 0, 1))
-            if self.particles.index(self.particles[c[0]]) == c[0]
-        )  # fmt: skip
-
-    def pair(self, channel: int) -> tuple[str, str]:
-        """The species of a channel's pair."""
-        _, j, k = self.channels[channel]
-        return self.particles[j], self.particles[k]
-
-    def ordered(self, values: np.ndarray) -> np.ndarray:
-        """`values` (..., slots) with those of identical particles sorted."""
-        alike = self.particles.count(self.particles[0])
-        return np.concatenate([np.sort(values[..., :alike]), values[..., alike:]], axis=-1)
 
 
 def omega(n2: Array, mass: Array, box: Box) -> Array:
@@ -114,15 +78,27 @@ def momenta_below(energy: float, mass: float, frame: Frame, e_cm: float, box: Bo
 class Orbits(NamedTuple):
     """One free state from each orbit of the little group."""
 
-    momenta: np.ndarray  # (orbits, slots, 3), integers
-    n2: np.ndarray  # (orbits, slots), ordered for `free_energy`
-    fixed_by: np.ndarray  # (orbits, group order): the elements that leave the state as it is
-    orderings: np.ndarray  # (orbits,): the distinct ways to deal its momenta to the slots
+    momenta: Annotated[np.ndarray, "orbits slots 3"]  # integers
+    n2: Annotated[np.ndarray, "orbits slots"]  # ordered for `free_energy`
+    stabilizer: Annotated[np.ndarray, "orbits g swaps"]  # where g turns slot a's momentum to σ(a)'s
 
-    def copies(self, matrices: np.ndarray) -> np.ndarray:
-        """How often each orbit holds the irrep with these `matrices`."""
-        characters = np.trace(matrices, axis1=1, axis2=2)
-        return np.rint(self.fixed_by @ characters / self.fixed_by.sum(1)).astype(int)
+    @property
+    def fixed_by(self) -> Annotated[np.ndarray, "orbits g"]:
+        """The rotations that leave the momenta as they are, but for their order."""
+        return self.stabilizer.sum(axis=2) > 0
+
+    @property
+    def distinct(self) -> Annotated[np.ndarray, "orbits"]:
+        """The fraction of the orderings of the momenta that differ."""
+        return 1 / self.stabilizer[:, 0].sum(axis=1)
+
+    def copies(self, matrices: Annotated[np.ndarray, "g d d"], system: System) -> np.ndarray:
+        """How often each orbit holds an irrep: the mean of χ(g) tr D(σ) over its stabiliser."""
+        of_irrep, of_flavor = (
+            np.trace(x, axis1=1, axis2=2) for x in (matrices, system.permutations)
+        )
+        total = self.stabilizer @ of_flavor @ of_irrep
+        return np.rint(total / self.stabilizer.sum(axis=(1, 2))).astype(int)
 
     def select(self, which: np.ndarray) -> "Orbits":
         """The orbits that a mask or a list of positions picks."""
@@ -168,8 +144,10 @@ def free_orbits(
     states = states[np.unique(label(states), return_index=True)[1]]
     images = np.stack([label(states @ element.T) for element in group.elements], axis=1)
     first = np.unique(images.max(axis=1), return_index=True)[1]
-    states, images = states[first], images[first]
-    repeats = sum((states[:, list(swap)] == states).all(axis=(1, 2)) for swap in system.swaps)
+    states = states[first]
+    turned = ((group.act(states) + reach) @ digits).swapaxes(1, 2)
+    swapped = ((states + reach) @ digits)[:, np.array(system.swaps)]
+    stabilizer = (turned[:, :, None] == swapped[:, None]).all(axis=-1)
     n2 = system.ordered((states**2).sum(-1))
-    orbits = Orbits(states, n2, images == images[:, :1], len(system.swaps) // np.asarray(repeats))
+    orbits = Orbits(states, n2, stabilizer)
     return orbits.select(np.argsort(free_energy(n2, boxes[0]), kind="stable"))

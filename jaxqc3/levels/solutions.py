@@ -1,0 +1,42 @@
+"""Every solution of the irreps of one frame, from kinematics that are computed afresh."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxqc3.condition.projection import Projection
+from jaxqc3.condition.regular import Direct, is_truncated
+from jaxqc3.interactions.structure import Numbers, Structure
+from jaxqc3.kinematics.frame import FrameInBox, FrameStructure
+from jaxqc3.levels.search import Search, Solution, grid
+from jaxqc3.symmetry.groups import Frame, little_group
+from jaxqc3.symmetry.states import Box
+
+
+def direct_sources(
+    static: Structure,
+    box: Box,
+    frame: Frame,
+    names: Sequence[str],
+    limits: tuple[float, float],
+    tops: Sequence[float] | None = None,
+) -> list[Direct]:
+    """The irreps `names` of a frame, sharing its sums. Each may end at its own one of `tops`."""
+    group = little_group(frame)
+    dimension = max(group.irreps[name].shape[1] for name in names)
+    structure = FrameStructure(static, frame, group, [box], limits, dimension)
+    in_box, tops = FrameInBox(structure, box), tops or [limits[1]] * len(names)
+    projections = [Projection(structure, *own) for own in zip(names, tops, strict=True)]
+    return [Direct(p, in_box, is_truncated(p)) for p in projections]
+
+
+def find_solutions(sources: Sequence[Direct], numbers: Numbers) -> list[list[Solution]]:
+    """The solutions in each of `direct_sources`."""
+    structure = sources[0].frame.structure
+    searches = [Search(source, source.waves, numbers, structure.chunk) for source in sources]
+    active = [s for s, source in zip(searches, sources, strict=True) if sum(source.fixed.W.shape)]
+    points = grid(*structure.window)
+    for part in np.array_split(points, -(-len(points) // max(structure.chunk // 2, 1))):
+        for search in active:
+            search.sample(part)
+    return [search.finish() if search in active else [] for search in searches]
