@@ -26,10 +26,10 @@ def model(name):
     return jaxqc3.load_model(MODELS / f"{name}.toml")
 
 
-def each_energy(sector, energies):
+def each_energy(sector, energies, L=5.0):
     """Seconds for one energy on the direct path: one call from Python each, result awaited."""
     evaluate, params = jax.jit(sector.eigenvalues), sector.model.params
-    return median(lambda: [evaluate(e, 5.0, params).block_until_ready() for e in energies]) / len(
+    return median(lambda: [evaluate(e, L, params).block_until_ready() for e in energies]) / len(
         energies
     )
 
@@ -134,6 +134,36 @@ def mixed(options):
         )
 
 
+def isospin(options):
+    """Three pions at isospin 2 beside ampyl, and at isospin 1 beside a 2+1 system."""
+    L, grid, pions = 4.5, np.linspace(4.2, 4.95, 40).tolist(), model("isovector")
+    sector, peer = jaxqc3.Sector(pions.with_isospin(2), L, irrep="T1g"), None
+    # ampyl drops the sign of q², so these are energies with no p-wave pair below threshold.
+    compared = [3.03, 3.06, 3.09, 4.165, 4.175, 4.185]
+    if options.ampyl:
+        work = {"L": L, "energies": grid, "compared": compared}
+        work |= {"p": pions.params["k2.pi-pi.I1.p.a"], "s": pions.params["k2.pi-pi.I2.s.a"]}
+        script = HERE / "peers/time_ampyl_isospin.py"
+        theirs = command([options.peer_python, script, options.ampyl], work).json
+        peer = ("ampyl", theirs["seconds"])
+    else:
+        skipped("ampyl", "--ampyl")
+    report("one energy at I = 2, direct, T1g, mL = 4.5", each_energy(sector, grid, L), peer)
+    if peer:
+        ours = []
+        for e in compared:
+            rows = np.ix_(*[np.asarray(sector.H(e)) > 0] * 2)
+            loops, inverse = (sector.F(e) + sector.G(e))[rows], sector.K2_inverse(e)[rows]
+            ours.append(np.linalg.det(inverse + loops) / np.linalg.det(inverse))
+        difference = np.abs(np.divide(ours, theirs["determinants"]) - 1).max()
+        agree("det[1 + (F + G)K] (relative)", difference, 1e-3)
+
+    pair = [jaxqc3.Sector(x, L, irrep="T1g") for x in (pions, model("charged_and_neutral"))]
+    ours, other = np.median([[each_energy(x, grid, L) for x in pair] for _ in range(3)], axis=0)
+    rows = " and ".join(str(len(x.rows)) for x in pair)
+    report("one energy at I = 1", ours, note=f"{ours / other:.2f}x the 2+1 system ({rows} rows)")
+
+
 def fit(options):
     """The fit of ETMC's 49 levels."""
     if options.etmc is None:
@@ -215,4 +245,4 @@ def scaling(options):
         report(f"scan of {points:,} energies at mL = {L} ({rows} rows)", seconds, note=note)
 
 
-CASES = {case.__name__: case for case in (energies, levels, mixed, fit, volumes, scaling)}
+CASES = {case.__name__: case for case in (energies, levels, mixed, isospin, fit, volumes, scaling)}

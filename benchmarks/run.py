@@ -19,7 +19,9 @@ def main():
         return Path(text).absolute()
 
     parser.add_argument(
-        "cases", nargs="*", help="energies, levels, mixed, fit, volumes, scaling (default: all)"
+        "cases",
+        nargs="*",
+        help="energies, levels, mixed, isospin, fit, volumes, scaling (default: all)",
     )
     parser.add_argument("--ampyl", type=path, help="a checkout of mthansen/ampyl, branch dev")
     parser.add_argument("--qc3", type=path, help="a checkout of ferolo2/QC3_release at 9bc4b84")
