@@ -25,6 +25,7 @@ from jaxqc3.condition.regular import Fixed
 from jaxqc3.condition.rows import Rows
 from jaxqc3.condition.tables import Table
 from jaxqc3.errors import warn
+from jaxqc3.interactions.kdf import term_entry
 from jaxqc3.interactions.model import Model
 from jaxqc3.kinematics.pairs import Geometry
 from jaxqc3.storage import atomic
@@ -145,11 +146,12 @@ def _read_table(stream: io.BytesIO) -> Table:
 
 def tables(model: Model, request: object, build: Callable[[], list[Table]]) -> list[Table]:
     """The tables that `build` gives for a model and a `request` with an exact `repr`."""
-    if _folder is None or model.theory.own_terms:
+    formulas = {name: term_entry(term) for name, term in model.theory.own_terms.items()}
+    if _folder is None or any(map(callable, formulas.values())):
         return build()
     static = model.structure
     waves = [(wave.path, wave.I_PV) for wave in static.waves]
-    kinematics = (static.system, model.masses, static.alpha_H, waves, static.kdf_names)
+    kinematics = (static.system, model.masses, static.alpha_H, waves, static.kdf_names, formulas)
     key, store = repr((_source_hash(), np.__version__, kinematics, request)), _Store(_folder)
     if content := store.get(key):
         stream = io.BytesIO(content)

@@ -359,7 +359,7 @@ def q_cot_delta(result: FitResult) -> Figure:
             m_j, m_k = (model.masses[name] for name in own.system.pair(channel.seat))
             sigma = (level.e_cm - threshold(own) + m_j + m_k) ** 2
             for wave in (own.structure.waves[i] for i in kept):
-                if np.any(wave.ratio(np.ones(1), np.full(1, 8.123), model.values())[1]):
+                if np.any(wave.ratio(np.ones(1), np.full(1, 8.123), (m_j, m_k), model.values())[1]):
                     reach[wave].append(
                         (sigma - (m_j + m_k) ** 2) * (sigma - (m_j - m_k) ** 2) / (4 * sigma)
                     )

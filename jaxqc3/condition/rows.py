@@ -1,7 +1,7 @@
 """The diagonal of the counting matrix: 1/(2ωK₂) for each row, and 1/C for each pole's column."""
 
 from collections.abc import Sequence
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
@@ -24,11 +24,18 @@ class Rows(NamedTuple):
 
 def _numerator(wave: Wave, geo: Geometry, p: Pair, params: Params) -> tuple[Array, Array]:
     """1/(2ωK₂) = η [q^(2ℓ+1) cot δ + q^(2ℓ)|q|(1 − H)] / (16π ω √σ), as a ratio."""
-    top, bottom = wave.ratio(p.q2, p.sigma, params)
+    top, bottom = wave.ratio(p.q2, p.sigma, (geo.m_j, geo.m_k), params)
     xp = namespace(p.q2, top, bottom)
     below = p.q2.real < 0
     tail = xp.where(below, xp.sqrt(xp.where(below, -p.q2, 1.0)) * (1 - p.H), 0.0) * p.q2**wave.ell
     return wave.eta * (top + bottom * tail) / (8 * np.pi * geo.norm * xp.sqrt(p.sigma)), bottom
+
+
+def _constant_outside(mine: Array, tree: Any) -> Any:
+    """The same values, through which a NaN in the other rows cannot reach a gradient of JAX."""
+    import jax
+
+    return jax.tree.map(lambda x: jax.numpy.where(mine, x, jax.lax.stop_gradient(x)), tree)
 
 
 def k2_inverse(rows: Rows, p: Pair, waves: Sequence[Wave], params: Params) -> tuple[Array, Array]:
@@ -39,7 +46,10 @@ def k2_inverse(rows: Rows, p: Pair, waves: Sequence[Wave], params: Params) -> tu
         mine = rows.wave == index
         if isinstance(mine, np.ndarray) and not mine.any():
             continue
-        own_top, own_bottom = _numerator(wave, rows.geometry, p, params)
+        arguments = (rows.geometry, p, {name: params[name] for name in wave.names})
+        if xp is not np and wave.has_limited_range:
+            arguments = _constant_outside(mine, arguments)
+        own_top, own_bottom = _numerator(wave, *arguments)
         top, bottom = xp.where(mine, own_top, top), xp.where(mine, own_bottom, bottom)
     return top, bottom
 
@@ -56,13 +66,15 @@ def k2_zero_count(rows: Rows, p: Pair, waves: Sequence[Wave], params: Params) ->
     At a zero, 1/K₂ changes sign through infinity and moves the count without being a level.
     """
     xp = namespace(p.q2, *params.values())
-    count = xp.zeros(p.q2.shape[:-1])
+    count, geo = xp.zeros(p.q2.shape[:-1]), rows.geometry
     for index, wave in enumerate(waves):
         for zero in wave.zeros(params):
             sigma = xp.maximum(xp.real(zero), 1e-6) * (1 + 1e-7) + xp.zeros(rows.wave.shape)
-            top, bottom = wave.ratio(momentum_squared(sigma, rows.geometry), sigma, params)
+            q2, masses = momentum_squared(sigma, geo), (geo.m_j, geo.m_k)
+            top, bottom = wave.ratio(q2, sigma, masses, params)
             passed = (rows.wave == index) & (p.sigma >= zero)
-            count = count - xp.where(passed, xp.sign(xp.real(top * bottom)), 0).sum(axis=-1)
+            sign = xp.sign(xp.nan_to_num(xp.real(top * bottom)))  # NaN below a form's range
+            count = count - xp.where(passed, sign, 0).sum(axis=-1)
     return count.astype(int)
 
 

@@ -10,9 +10,10 @@ import numpy as np
 from jaxqc3.arrays import Array, namespace
 from jaxqc3.condition.rows import Rows, k2_inverse, pv_shift
 from jaxqc3.errors import InputError
+from jaxqc3.interactions import kdf
 from jaxqc3.interactions.k2 import Wave
 from jaxqc3.interactions.structure import Numbers, Structure
-from jaxqc3.kinematics.pairs import Pair, Spectators, geometry, pair
+from jaxqc3.kinematics.pairs import Pair, Spectators, geometry, momentum_squared, pair
 
 Window = tuple[float, float]
 
@@ -48,7 +49,8 @@ class _Reach(NamedTuple):
             if not np.isfinite(angles).all():
                 raise InputError(
                     f"{self.wave.path} is not finite for some σ from {sigma[0]:.4g} to "
-                    f"{sigma[-1]:.4g}; its form must hold there, below threshold (q² < 0) too."
+                    f"{sigma[-1]:.4g}, such as {sigma[np.isfinite(angles).argmin()]:.4g}; its form "
+                    "must hold there, below threshold (q² < 0) too."
                 )
             cells = np.flatnonzero(np.diff(angles > 0))
             left, width = _GRID[cells], _GRID[1]
@@ -113,6 +115,37 @@ def has_k2_pole(structure: Structure, numbers: Numbers, window: Window) -> Array
     return found
 
 
+def _check_formula_terms(structure: Structure, numbers: Numbers, window: Window) -> None:
+    """Refuse a term that is not finite in the window; in all but Δ it is a polynomial."""
+    e_cm = window[0] + _GRID * (window[1] - window[0])
+    for name, term in structure.terms:
+        if formula := kdf.formula_of(term):
+            delta = (e_cm / numbers.masses.sum()) ** 2 - 1
+            singular = formula.is_singular(kdf.variables(kdf.uniform(0.37)) | {"delta": delta})
+            if singular.any():
+                raise InputError(
+                    f"the formula of {name} is not finite near e_cm = "
+                    f"{e_cm[singular.argmax()]:.4g}; "
+                    "it must be smooth in the whole window. Write a resonance as a pole term."
+                )
+
+
+def _check_declared_zeros(reach: _Reach) -> None:
+    """Refuse a zero that a user's form declares and does not have: it would make a false level."""
+    wave, geo, values = reach.wave, reach.rows.geometry, reach.numbers.k2
+    declared, (low, high) = wave.zeros(values), reach.pair(np.array([0.0, 1.0])).sigma[:, 0]
+    if not np.isfinite(declared).all():
+        raise InputError(f"a zero that {wave.path} declares is not finite; correct it.")
+    for zero in (float(x) for x in declared if low < x < high):
+        sigma = zero * np.array([1 - 1e-7, 1 + 1e-7])
+        top, bottom = wave.ratio(momentum_squared(sigma, geo), sigma, (geo.m_j, geo.m_k), values)
+        if np.prod(np.sign(top * bottom * sigma)) > 0 or np.isclose(zero, declared, 1e-9).sum() > 1:
+            raise InputError(
+                f"{wave.path} declares a zero at σ = {zero:.6g} twice, or where its q cot δ does "
+                "not change sign; list each simple pole of q cot δ once."
+            )
+
+
 def check_k2(
     structure: Structure,
     numbers: Numbers,
@@ -124,17 +157,20 @@ def check_k2(
 
     It looks at every wave, or `only` at these.
     """
+    _check_formula_terms(structure, numbers, window)
     causes = []
     for reach in _reaches(structure, numbers, window):
         if only is not None and reach.wave not in only:
             continue
         poles, zeros = reach.sign_changes()
+        if not isinstance(reach.wave.form, str):
+            _check_declared_zeros(reach)
         for zero in zeros:
             if not np.isclose(zero, reach.wave.zeros(numbers.k2), rtol=1e-7).any():
                 raise InputError(
                     f"q cot δ of {reach.wave.path} has a pole at σ = {zero:.6g}, which would be "
-                    "counted as a level. Declare it: K2Form(function, zeros=lambda **parameters: "
-                    "[...])."
+                    "counted as a level. Declare it: zeros = [...] beside a formula, or "
+                    "K2Form(function, zeros=lambda **parameters: [...])."
                 )
         if len(poles) and (with_kdf or numbers.has_kdf):
             places = " and ".join(f"{sigma:.4g}" for sigma in poles)

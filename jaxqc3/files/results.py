@@ -43,10 +43,7 @@ def label_entry(label: Label) -> dict[str, Any]:
 
 
 def _model_entry(model: Model | None) -> dict[str, Any] | None:
-    if model is None or model.theory.own_terms:
-        return None
-    is_plain = all(isinstance(wave.form, str) for wave in model.theory.waves)
-    return model.to_dict() | {"unit": model.unit} if is_plain else None
+    return model.to_dict() | {"unit": model.unit} if model and model.theory.is_plain else None
 
 
 def error_columns(result: FitResult) -> dict[str, dict[str, float]]:

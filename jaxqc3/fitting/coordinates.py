@@ -4,7 +4,7 @@
 |---|---|---|
 | `a` or `inv_a` of `ere` | z with tan z = (qa)^(2ℓ+1) | the flat point at a = 0, and 1/a = 0 |
 | `P` of `ere`, if `r` is free too | P r³ | P → ∞ as r passes 0 |
-| every `m_R`, and `g` of `bw` | themselves, with θ = \\|z\\| | the mirror minima |
+| `m_R` and `g` of built-in forms and poles | themselves, with θ = \\|z\\| | the mirror minima |
 
 q is a typical momentum of the data. A parameter with a prior is its own coordinate, since the
 prior is a parabola in it.
@@ -39,10 +39,11 @@ class Coordinates:
         self._unit = np.ones(count)
         self._partner = np.arange(count)  # the r of each P
         waves = {wave.path: wave for wave in model.theory.waves}
+        unsigned = model.theory.unsigned
         for i, full in enumerate(names):
             name, mark, ensemble = full.partition("@")
             path, _, key = name.rpartition(".")
-            self._mirrored[i] = name.endswith("_pole.m_R") and full not in with_prior
+            self._mirrored[i] = name in unsigned and full not in with_prior
             if path not in waves or full in with_prior:
                 continue
             form, own_r = waves[path].form, f"{path}.r{mark}{ensemble}"
@@ -53,7 +54,6 @@ class Coordinates:
             elif form == "ere" and key == "P" and own_r in names:
                 self._cubed[i], self._partner[i] = True, names.index(own_r)
                 self._range[self._partner[i]] = True
-            self._mirrored[i] = form == "bw"
 
     def parameters(self, z: Array) -> Array:
         """θ(z), in NumPy or JAX."""

@@ -10,9 +10,12 @@ from jaxqc3.interactions.window import threshold
 
 _WEAK = {
     "ere": {"a": 0.0, "inv_a": 1e3, "r": 0.0, "P": 0.0},
-    "adler": {"B0": -30.0, "B1": 0.0, "B2": 0.0, "z2": 1.0},
+    "poly": {"B0": -30.0},
+    "adler": {"B0": -30.0, "z2": 1.0},
     "bw": {"g": 1.0},
-}
+    "conformal": {"B0": -30.0, "z2": 1.0, "alpha": 1.0},
+    "kmatrix": {"g": 0.3, "c0": -0.01},
+}  # any other coefficient of these is 0
 
 
 class _Parameter(NamedTuple):
@@ -48,8 +51,11 @@ class Guesses:
             if wave is None and "_pole." in name:
                 theta[i] = self._levels_of(name).max() + 1 if key == "m_R" else -100.0
             elif wave is not None:
-                known = _WEAK[wave.form] if isinstance(wave.form, str) else {}
-                theta[i] = self._reach(wave)[1] + 1 if key == "m_R" else known.get(key, 1.0)
+                beyond = self._reach(wave)[1] + 1
+                known = {"m_R": beyond}
+                if isinstance(wave.form, str):
+                    known |= _WEAK[wave.form] | {"s0": beyond**2}
+                theta[i] = known.get(key, 0.0 if isinstance(wave.form, str) else 1.0)
         theta[self.problem.with_prior] = self.problem.prior_table[0]
         return theta
 
@@ -116,15 +122,24 @@ class Guesses:
                 return a if key == "a" else 1 / a
             ranges = self._signed(0.1, 30, count) * q ** (2 * wave.ell - 1)
             return self._either(0.0, ranges) if key == "r" else np.zeros(count)
-        if wave.form == "bw":
-            above = masses + self._sizes(0.1, 5, count)
-            return (
-                self._either(masses, masses, above) if key == "m_R" else self._sizes(0.5, 20, count)
-            )
-        if wave.form == "adler" and key == "z2":
-            return self._either(1.0, self._sizes(0.05, 2, count))
-        general = self._signed(0.03, 100, count)
-        if wave.form == "adler":
-            return general if key == "B0" else self._either(0.0, general)
+        if isinstance(wave.form, str):
+            return self._of_built_in(wave.form, key, masses, self._reach(wave)[1])
         # A user's parameter may be anything: a correction, a coupling, a mass or its square.
+        general = self._signed(0.03, 100, count)
         return self._either(self._signed(1e-3, 0.1, count), general, general, masses, masses**2)
+
+    def _of_built_in(self, form: str, key: str, masses: np.ndarray, top: float) -> np.ndarray:
+        """Values for one key, given some `masses` within reach and the highest √σ."""
+        count = len(masses)
+        if key == "m_R":
+            return self._either(masses, masses, masses + self._sizes(0.1, 5, count))
+        if key == "g":
+            return self._sizes(0.5, 20, count) / (1 if form == "bw" else 4)
+        if key == "s0":
+            return (top + self._sizes(0.5, 10, count)) ** 2
+        if key in ("z2", "alpha"):
+            return self._either(1.0, self._sizes(0.05, 2, count))
+        if form == "kmatrix":
+            return self._either(0.0, self._signed(0.01, 10, count) / top ** (2 * int(key[1:])))
+        general = self._signed(0.03, 100, count)
+        return general if key == "B0" else self._either(0.0, general)

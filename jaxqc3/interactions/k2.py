@@ -1,13 +1,15 @@
-"""Forms of the two-particle amplitude, as q^(2ℓ+1) cot δ_ℓ."""
+"""A wave of the two-particle amplitude, whose form is built in, a formula or a function."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxqc3.arrays import Array
+from jaxqc3.arrays import Array, namespace
+from jaxqc3.expressions import Expression
 from jaxqc3.interactions.calling import call_user
+from jaxqc3.interactions.forms import FORMS, Ratio, Scattering
 
 
 @dataclass(frozen=True)
@@ -27,41 +29,19 @@ class K2Form:
     zeros: Callable[..., Sequence[Array]] | None = None
 
 
-def _ere(
-    ell: int, q2: Array, sigma: Array, r: Array, P: Array, a: Array = None, inv_a: Array = None
-) -> tuple[Array, Array]:
-    """−1/a^(2ℓ+1) + r q²/2 + P r³ q⁴, from a or from inv_a = 1/a."""
-    shape = r * q2 / 2 + P * r**3 * q2**2
-    if a is None:
-        return shape - inv_a ** (2 * ell + 1), 1.0
-    strength = a ** (2 * ell + 1)
-    return strength * shape - 1, strength
+@dataclass(frozen=True)
+class FormulaForm:
+    """q^(2ℓ+1) cot δ as a formula in the `VARIABLES` and in parameters."""
 
+    expr: Expression
+    zeros: tuple[Expression, ...]
 
-def _adler(
-    ell: int, q2: Array, sigma: Array, B0: Array, B1: Array, B2: Array, z2: Array
-) -> tuple[Array, Array]:
-    """√σ (B0 + B1 q² + B2 q⁴)/(σ − 2 z2)."""
-    return sigma**0.5 * (B0 + B1 * q2 + B2 * q2**2), sigma - 2 * z2
+    VARIABLES = ("q2", "sigma", "m_light", "m_heavy")
 
-
-def _breit_wigner(ell: int, q2: Array, sigma: Array, m_R: Array, g: Array) -> tuple[Array, Array]:
-    """6π √σ (m_R² − σ)/(g² m_R^(2−2ℓ)), from the width Γ = g² m_R^(2−2ℓ) q^(2ℓ+1)/(6πσ)."""
-    return 6 * np.pi * sigma**0.5 * (m_R**2 - sigma), g**2 * m_R ** (2 - 2 * ell)
-
-
-class NamedForm(NamedTuple):
-    """A built-in form: its ratio, and its keys with their defaults (None: it has none)."""
-
-    ratio: Callable[..., tuple[Array, Array]]
-    keys: dict[str, float | None]
-
-
-FORMS = {
-    "ere": NamedForm(_ere, {"a": None, "r": 0.0, "P": 0.0}),
-    "adler": NamedForm(_adler, {"B0": None, "B1": 0.0, "B2": 0.0, "z2": 1.0}),
-    "bw": NamedForm(_breit_wigner, {"m_R": None, "g": None}),
-}
+    @property
+    def keys(self) -> list[str]:
+        """Its parameters."""
+        return [name for name in self.expr.names if name not in self.VARIABLES]
 
 
 @dataclass(frozen=True)
@@ -72,7 +52,7 @@ class Wave:
     pair: frozenset[str]
     isospin: int  # the pair's, doubled
     ell: int
-    form: str | K2Form
+    form: str | FormulaForm | K2Form
     keys: tuple[str, ...]
     I_PV: float
 
@@ -89,17 +69,49 @@ class Wave:
     def _values(self, params: Mapping[str, Array]) -> dict[str, Array]:
         return {key: params[f"{self.path}.{key}"] for key in self.keys}
 
-    def ratio(self, q2: Array, sigma: Array, params: Mapping[str, Array]) -> tuple[Array, Array]:
+    @property
+    def unsigned(self) -> list[str]:
+        """The parameters whose sign does not matter."""
+        keys = FORMS[self.form].unsigned if isinstance(self.form, str) else ()
+        return [f"{self.path}.{key}" for key in keys if key in self.keys]
+
+    @property
+    def has_limited_range(self) -> bool:
+        """Whether it may be NaN at the σ and masses of another pair."""
+        return isinstance(self.form, FormulaForm) or self.form in ("conformal", "kmatrix")
+
+    def ratio(
+        self, q2: Array, sigma: Array, masses: Sequence[Array], params: Mapping[str, Array]
+    ) -> Ratio:
         """q^(2ℓ+1) cot δ as (numerator, denominator); both stay finite where K₂ vanishes."""
-        form = self.form
-        if isinstance(form, str):
-            return FORMS[form].ratio(self.ell, q2, sigma, **self._values(params))
-        result = call_user(form.function, (q2, sigma), self._values(params))
-        return result if isinstance(result, tuple) else (result, 1.0)
+        form, values, (m_j, m_k) = self.form, self._values(params), masses
+        if isinstance(form, K2Form):
+            result = call_user(form.function, (q2, sigma), values)
+            return result if isinstance(result, tuple) else (result, 1.0)
+        if isinstance(form, FormulaForm):
+            if {"m_light", "m_heavy"} & set(form.expr.names):
+                xp, is_lighter = namespace(m_j, m_k), m_j.real <= m_k.real
+                values |= {
+                    "m_light": xp.where(is_lighter, m_j, m_k),
+                    "m_heavy": xp.where(is_lighter, m_k, m_j),
+                }
+            return form.expr.ratio(values | {"q2": q2, "sigma": sigma})
+        with np.errstate(invalid="ignore"):  # `check_k2` names a wave that is NaN in its window
+            return FORMS[form].ratio(Scattering(self.ell, q2, sigma, m_j, m_k), **values)
 
     def zeros(self, params: Mapping[str, Array]) -> Sequence[Array]:
         """The σ at which K₂ changes sign through zero."""
-        if isinstance(self.form, str):
-            return [2 * self._values(params)["z2"]] if self.form == "adler" else []
-        zeros = self.form.zeros
-        return list(call_user(zeros, (), self._values(params))) if zeros else []
+        form = self.form
+        if isinstance(form, FormulaForm):
+            return [zero(self._values(params)) for zero in form.zeros]
+        if isinstance(form, K2Form):
+            return list(call_user(form.zeros, (), self._values(params))) if form.zeros else []
+        zeros = FORMS[form].zeros
+        return zeros(**self._values(params)) if zeros else []
+
+    def form_entries(self) -> dict[str, Any]:
+        """The keys of a model file that state its form."""
+        if not isinstance(form := self.form, FormulaForm):
+            return {"form": form}
+        zeros = {"zeros": [zero.text for zero in form.zeros]} if form.zeros else {}
+        return {"form": "formula", "expr": form.expr.text} | zeros

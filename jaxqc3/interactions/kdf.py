@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqc3.arrays import Array
+from jaxqc3.expressions import Expression
 from jaxqc3.symmetry import isospin
 from jaxqc3.symmetry.system import System
 
@@ -72,6 +73,47 @@ _D = ("d1", "d2", "d3")
 
 def _dot(a: Vector, b: Vector) -> Array:
     return sum(x * y for x, y in zip(a, b, strict=True))
+
+
+def variables(x: Invariants) -> dict[str, Array]:
+    """The invariants by the names that a formula uses, in which slots count from 1."""
+    named = {"delta": x.delta}
+    for i, j in _PAIRS:
+        named |= {f"delta{i + 1}": x.incoming[i], f"delta{j + 1}_out": x.outgoing[j]}
+        named |= {f"t{i + 1}{j + 1}": x.t[i][j], f"kk{i + 1}{j + 1}": _dot(x.k[i], x.k_out[j])}
+    return named
+
+
+def uniform(value: Array) -> Invariants:
+    """Invariants that all have one value, to try a term on."""
+    row = (value,) * 3
+    x = Invariants(value, row, row, (row,) * 3)
+    x.k = x.k_out = (row,) * 3
+    return x
+
+
+@dataclass(frozen=True)
+class FormulaTerm:
+    """A term as a formula in the `variables`."""
+
+    expr: Expression
+
+    def __call__(self, x: Invariants) -> Array:
+        """Its value."""
+        return self.expr(variables(x))
+
+
+def formula_of(term: Term) -> Expression | None:
+    """The formula of a term that has one."""
+    function = term.function if isinstance(term, FlavorTerm) else term
+    return function.expr if isinstance(function, FormulaTerm) else None
+
+
+def term_entry(term: Term) -> Any:
+    """A user's term as it stands in a model file; a function stays as it is."""
+    if (formula := formula_of(term)) and isinstance(term, FlavorTerm):
+        return {"expr": formula.text, "incoming": term.incoming, "outgoing": term.outgoing}
+    return formula.text if formula else term
 
 
 def _power_sum(x: Invariants, power: int) -> Array:
@@ -189,10 +231,7 @@ def _between(power: int, first: str, second: str, x: Invariants) -> dict[tuple[s
 @functools.cache
 def terms_of(system: System, has_isospin: bool) -> dict[str, Term]:
     """The built-in terms whose flavour states a system of three has."""
-    one = (np.ones(()),) * 3
-    trial = Invariants(one[0], one, one, (one,) * 3)
-    trial.k = trial.k_out = (one,) * 3
-    species = len(set(system.particles))
+    trial, species = uniform(np.ones(())), len(set(system.particles))
     terms = {
         name: term
         for name, term in _BY_SPECIES[species].items()

@@ -9,13 +9,13 @@ from typing import Any
 from jaxqc3.arrays import Array, is_traced, namespace
 from jaxqc3.errors import InputError, finite, positive, unknown
 from jaxqc3.interactions import reading
-from jaxqc3.interactions.kdf import Term
+from jaxqc3.interactions.kdf import Term, term_entry
 from jaxqc3.interactions.structure import Numbers, Params, Structure, mass_name
 from jaxqc3.interactions.theory import Theory, require_waves
 from jaxqc3.symmetry.states import Box
 from jaxqc3.symmetry.system import System
 
-KEYS = ("particles", "isospin", "species", "k2", "kdf", "alpha_H")
+KEYS = ("particles", "isospin", "species", "k2", "kdf", "alpha_H", "terms")
 
 
 class Model:
@@ -29,13 +29,14 @@ class Model:
             scalars.
         k2: `{"pi-pi": {"s": {"form": "ere", "a": 0.1}}}`, or with isospin
             `{"pi-pi": {"I2": {"s": ...}}}`. The waves named are the waves kept. A form is "ere",
-            "adler", "bw", a function or a `K2Form`. A free parameter of a fit needs no value.
+            "poly", "adler", "bw", "conformal", "kmatrix", "formula", a function or a `K2Form`. A
+            free parameter of a fit needs no value.
         kdf: `{"iso0": 100.0, "a1_pole": {"c": -5e3, "m_R": 4.1}}`, the terms of m²K_df. A fit of
             several systems gives the others theirs under "K-K-pi", "I2", or both in turn.
         alpha_H: the cutoff's α_H, from −1 (the highest cutoff) up to 3.
-        terms: your own terms of K_df by name, each a `FlavorTerm`, or a function of `Invariants`
-            that is a polynomial, symmetric under exchange of identical particles and under time
-            reversal.
+        terms: your own terms of K_df by name, each a `FlavorTerm`, or a formula or function of
+            the `Invariants` that is a polynomial, symmetric under exchange of identical particles
+            and under time reversal.
         isospin: the total, such as 1 or 0.5. Without it and without tables of K₂ by isospin, the
             particles have definite flavour.
     """
@@ -47,7 +48,7 @@ class Model:
         k2: Mapping[str, Mapping[str, Mapping[str, Any]]] | None = None,
         kdf: Mapping[str, Any] | None = None,
         alpha_H: float = -1.0,
-        terms: Mapping[str, Term] | None = None,
+        terms: Mapping[str, Term | str | Mapping[str, str]] | None = None,
         isospin: float | None = None,
     ) -> None:
         self.particles = reading.particle_names(particles)
@@ -144,9 +145,9 @@ class Model:
         values = self.values(params)
         xp = namespace(q2, *values.values())
         q2 = xp.asarray(q2, dtype=float)
-        members = name.split(".")[0].split("-")
-        sigma = sum(xp.sqrt(values[mass_name(member)] ** 2 + q2) for member in members) ** 2
-        numerator, denominator = known[name].ratio(q2, sigma, values)
+        masses = [values[mass_name(member)] for member in name.split(".")[0].split("-")]
+        sigma = sum(xp.sqrt(mass**2 + q2) for mass in masses) ** 2
+        numerator, denominator = known[name].ratio(q2, sigma, masses, values)
         return numerator / denominator + xp.zeros_like(q2)
 
     def to_dict(self) -> dict[str, Any]:
@@ -160,7 +161,9 @@ class Model:
         content |= {} if self._total is None else {"isospin": self.isospin}
         content |= {"species": species, "k2": {}, "kdf": {}, "alpha_H": self.alpha_H}
         waves = self.theory.waves
-        entries: dict[str, Any] = {f"{wave.path}.form": wave.form for wave in waves}
+        entries: dict[str, Any] = {
+            f"{wave.path}.{key}": x for wave in waves for key, x in wave.form_entries().items()
+        }
         entries |= {name: self._params.get(name) for name in self.theory.names}
         entries |= {f"{wave.path}.I_PV": wave.I_PV for wave in waves if wave.I_PV}
         for path, value in entries.items():
@@ -169,7 +172,8 @@ class Model:
             for table in tables:
                 place = place.setdefault(table, {})
             place[key] = value
-        return content | ({"terms": dict(self.theory.own_terms)} if self.theory.own_terms else {})
+        terms = {name: term_entry(term) for name, term in self.theory.own_terms.items()}
+        return content | ({"terms": terms} if terms else {})
 
     def __repr__(self) -> str:
         return f"Model({', '.join(f'{k}={v!r}' for k, v in self.to_dict().items())})"

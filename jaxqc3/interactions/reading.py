@@ -1,20 +1,24 @@
 """Reading and checking the content of a model file, into a `Theory` and its numbers."""
 
 import dataclasses
+import itertools
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from jaxqc3.errors import InputError, finite, positive, unknown
+from jaxqc3.errors import InputError, expect, finite, positive, unknown
+from jaxqc3.expressions import NAME, Expression, parse
 from jaxqc3.interactions import kdf
 from jaxqc3.interactions.calling import required_keys
-from jaxqc3.interactions.k2 import FORMS, K2Form, Wave
+from jaxqc3.interactions.forms import FORMS
+from jaxqc3.interactions.k2 import FormulaForm, K2Form, Wave
 from jaxqc3.interactions.structure import POLE_KEYS, mass_name
 from jaxqc3.interactions.theory import Species, Theory
 from jaxqc3.symmetry import isospin
 from jaxqc3.symmetry.harmonics import WAVES
 
 MAX_ISOSPIN = 12
+_MAX_ZEROS = 20
 _ISOSPIN_NAME = re.compile(r"I([0-9]{1,2})(_2)?")
 
 
@@ -126,26 +130,50 @@ def _read_wave(
 ) -> tuple[Wave, dict[str, float]]:
     values = dict(table(path, entry))
     if "form" not in values:
-        raise InputError(f"{path} has no form; add one of: {', '.join(FORMS)}.")
+        raise InputError(f"{path} has no form; add one of: {', '.join(FORMS)}, formula.")
     form = values.pop("form")
     shift = finite(f"{path}.I_PV", values.pop("I_PV", 0.0))
     form = K2Form(form) if callable(form) else form
     if isinstance(form, K2Form):
         values |= {key: None for key in required_keys(form.function) if key not in values}
+    elif isinstance(form, str) and form == "formula":
+        form = _read_formula(path, values.pop("expr", None), values.pop("zeros", []))
+        values = dict.fromkeys(form.keys) | dict(table(path, values, [*form.keys, "I_PV"]))
     else:
         values = _with_defaults(path, form, values)
-    check = positive if form == "bw" else finite
     given = {f"{path}.{key}": x for key, x in values.items() if x is not None}
     wave = Wave(path, pair, twice, ell, form, tuple(values), shift)
-    return wave, {name: check(name, x) for name, x in given.items()}
+    return wave, {n: (positive if n in wave.unsigned else finite)(n, x) for n, x in given.items()}
+
+
+def _read_formula(path: str, expr: Any, zeros: Any) -> FormulaForm:
+    if expr is None:
+        raise InputError(f'{path} has no expr; give its q^(2ℓ+1) cot δ, as expr = "-1/a + r*q2/2".')
+    if not isinstance(zeros, list | tuple) or len(zeros) > _MAX_ZEROS:
+        raise InputError(
+            f'give {path}.zeros as a list of up to {_MAX_ZEROS} formulas, as ["2*z2"].'
+        )
+    form = FormulaForm(
+        parse(f"{path}.expr", expr), tuple(parse(f"{path}.zeros", zero) for zero in zeros)
+    )
+    for key in form.keys:
+        if not NAME.fullmatch(key) or key in ("form", "expr", "zeros", "I_PV"):
+            raise InputError(
+                f"{path}.expr has the name {key!r}; use only q2, sigma, m_light, m_heavy and plain "
+                "names of its own. The formulas of a fit file can tie those to other parameters."
+            )
+    for name in (name for zero in form.zeros for name in zero.names if name not in form.keys):
+        raise unknown(f"parameter in {path}.zeros:", name, form.keys)
+    return form
 
 
 def _with_defaults(path: str, form: Any, values: Mapping[str, Any]) -> dict[str, Any]:
     """The values of a built-in form's keys; None where there is neither a value nor a default."""
     if not isinstance(form, str) or form not in FORMS:
-        raise unknown(f"form in {path}:", form, FORMS)
-    keys = FORMS[form].keys
-    table(path, values, [*keys, *(["inv_a"] if form == "ere" else []), "I_PV"])
+        raise unknown(f"form in {path}:", form, [*FORMS, "formula"])
+    keys, others = FORMS[form].keys_for(values), itertools.chain(*FORMS[form].optional)
+    keys = keys or {"m_R": None, "g": None}  # a K matrix that names nothing is a pole
+    table(path, values, {**keys, **dict.fromkeys([*others, *["inv_a"] * (form == "ere"), "I_PV"])})
     if "inv_a" in values:
         if "a" in values:
             raise InputError(f"{path} has both a and inv_a = 1/a; keep one.")
@@ -155,13 +183,33 @@ def _with_defaults(path: str, form: Any, values: Mapping[str, Any]) -> dict[str,
 
 def read_own_terms(terms: Any) -> dict[str, kdf.Term]:
     """The user's terms of K_df."""
-    for name, term in table("terms", terms).items():
-        if name in kdf.RESERVED or not str(name).isidentifier() or not callable(term):
+    for name in table("terms", terms):
+        if name in kdf.RESERVED or not str(name).isidentifier():
             raise InputError(
                 f"the K_df term {name!r} needs a plain name that no built-in term has, "
-                "and a function of the invariants as its value."
+                "and a formula or function of the invariants as its value."
             )
-    return dict(table("terms", terms))
+    return {name: _read_term(f"terms.{name}", x) for name, x in table("terms", terms).items()}
+
+
+def _read_term(path: str, entry: Any) -> kdf.Term:
+    if callable(entry):
+        return entry
+    if isinstance(entry, Mapping):
+        entry = table(path, entry, ("expr", "incoming", "outgoing"))
+        sides = [
+            expect(f"{path}.{key}", entry.get(key, "S"), str) for key in ("incoming", "outgoing")
+        ]
+        return kdf.FlavorTerm(kdf.FormulaTerm(_read_polynomial(path, entry.get("expr"))), *sides)
+    return kdf.FormulaTerm(_read_polynomial(path, entry))
+
+
+def _read_polynomial(path: str, text: Any) -> Expression:
+    formula, known = parse(path, text), sorted(kdf.variables(kdf.uniform(1.0)))
+    for name in formula.names:
+        if name not in known:
+            raise unknown(f"name in {path}:", name, known)
+    return formula
 
 
 def kdf_entries(path: str, content: Any) -> Iterator[tuple[str, Any]]:
@@ -217,7 +265,8 @@ def in_terms_of(
 ) -> tuple[Theory, dict[str, float]]:
     """The theory and its values, with each of `names` a parameter if it can be.
 
-    An "ere" wave takes whichever of `a` and `inv_a` is named, and new terms of K_df have no value.
+    An "ere" wave takes whichever of `a` and `inv_a` is named, and a series grows to the order that
+    is named. New terms of K_df have no value.
     """
     names, values, waves = list(names), dict(params), []
     for wave in theory.waves:
@@ -228,6 +277,12 @@ def in_terms_of(
             if value := values.pop(wave.names[0], None):
                 values[f"{wave.path}.{other}"] = 1 / value
             wave = dataclasses.replace(wave, keys=(other, *wave.keys[1:]))
+        elif isinstance(wave.form, str) and FORMS[wave.form].series:
+            own = [str(name).removeprefix(f"{wave.path}.") for name in names]
+            keys = FORMS[wave.form].keys_for([*wave.keys, *own])
+            new = {key: x for key, x in keys.items() if key not in wave.keys and x is not None}
+            values |= {f"{wave.path}.{key}": x for key, x in new.items()}
+            wave = dataclasses.replace(wave, keys=tuple(keys))
         waves.append(wave)
     theory, known = dataclasses.replace(theory, waves=tuple(waves)), set(theory.names)
     for name in names:

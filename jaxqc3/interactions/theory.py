@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from jaxqc3.errors import InputError, unknown
 from jaxqc3.interactions import kdf
-from jaxqc3.interactions.k2 import Wave
+from jaxqc3.interactions.k2 import K2Form, Wave
 from jaxqc3.interactions.structure import POLE_KEYS, Structure
 from jaxqc3.symmetry import isospin
 from jaxqc3.symmetry.system import System
@@ -66,6 +66,18 @@ class Theory:
         return [name for wave in self.waves for name in wave.names] + [
             name for table in self.tables.values() for name in table.names
         ]
+
+    @property
+    def unsigned(self) -> set[str]:
+        """The parameters whose sign does not matter, and which are reported positive."""
+        of_poles = {name for name in self.names if name.endswith("_pole.m_R")}
+        return of_poles.union(*(wave.unsigned for wave in self.waves))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it holds no Python function, so that a file can hold it whole."""
+        has_functions = any(isinstance(wave.form, K2Form) for wave in self.waves)
+        return not has_functions and all(map(kdf.formula_of, self.own_terms.values()))
 
     def totals(self, particles: Sequence[str]) -> list[int]:
         """The isospins that these particles can have."""
