@@ -3,6 +3,7 @@
 JAXQC3_EXAMPLES sets how many examples each test tries; with it, they are also drawn afresh.
 """
 
+import ast
 import contextlib
 import json
 import math
@@ -17,6 +18,7 @@ from support import MODEL_FILE, ROOT, reference_model
 
 import jaxqc3
 from jaxqc3 import Data, InputError, Label
+from jaxqc3.expressions import FUNCTIONS, parse
 from jaxqc3.files import cells, patterns, text
 from jaxqc3.files.latex import latex_text
 from jaxqc3.files.results import to_json
@@ -74,9 +76,9 @@ def files(**contents):
     | damaged("0.4118(11)(5)e-2", "1.5 +/- 2D-1", "2.10^{+4}_{-2}", "(0,-1,1)", "pi pi K", "A1+")
 )
 def test_cells(cell):
-    for parse in (text.number, text.measurement, text.two_sided, cells.parse_frame):
+    for read in (text.number, text.measurement, text.two_sided, cells.parse_frame):
         with contextlib.suppress(InputError):
-            assert all(x is None or math.isfinite(x) for x in np.atleast_1d(parse(cell)))
+            assert all(x is None or math.isfinite(x) for x in np.atleast_1d(read(cell)))
     with contextlib.suppress(InputError):
         assert len(cells.parse_particles(cell, MIXED)) in (2, 3)
     with contextlib.suppress(InputError):
@@ -134,6 +136,11 @@ def test_binary_samples(kind, place, scrap):
 
 
 FITS = (
+    'model = "model.toml"\nlevels = { file = "wide.txt", d2 = 0, wide.E = { irrep = "A1u" } }\n'
+    'free = ["c"]\nparameters = { c = 2, d = 1.5 }\nderived = { y = "{kdf.iso0@P}/d" }\n'
+    'formulas = { kdf.iso0 = "c*x**2 + mL" }\nensembles.P = { x = 1, mL = 4 }\n'
+    'ensembles.L5.x = "2.0(1)"\nvariations.v = { free = ["kdf.iso0"], fixed = { d = 2 } }\n'
+    'ensembles.L5.s = { file = "s0.txt", kind = "raw", column = 0, value = 3.1 }\n',
     'model = "model.toml"\nfree = ["kdf.iso0"]\npriors.kdf.iso0 = "0(9)"\ncuts = { below = 5 }\n'
     'levels = { file = "wide.txt", d2 = 0, wide.E = { irrep = "A1u", index = 0 }, bins = 9 }\n',
     'model = "model.toml"\nper_ensemble = ["kdf.iso0"]\ne_min = 2.8\n[[levels]]\nL = "5.0(1)"\n'
@@ -165,19 +172,67 @@ def test_fit_files(content):
         assert jaxqc3.check(folder / "fit.toml").levels
 
 
+FORMULA_MODEL = (
+    'particles = ["pi", "pi", "pi"]\nkdf = { mine = 1 }\n'
+    'terms = { mine = { expr = "t11*delta2", incoming = "S" }, other = "delta**2" }\n'
+    'k2.pi-pi.s = { form = "formula", expr = "B/(sigma - z)", zeros = ["z"], B = -5, z = 2 }\n'
+    'k2.pi-pi.d = { form = "kmatrix", m_R = 3, g = 1, c2 = 0.1 }\n'
+)
+_arithmetic = st.recursive(
+    st.sampled_from(["x", "y", "2", "0.5", "3e-1", "pi"]),
+    lambda inner: (
+        st.tuples(inner, st.sampled_from(["+", " - ", "*", "/", "**"]), inner).map("".join)
+        | st.tuples(st.sampled_from(["", "-", *FUNCTIONS]), inner).map("{0[0]}({0[1]})".format)
+    ),
+    max_leaves=8,
+)
+
+
+def by_pythons_grammar(node, values):
+    """The value of an `ast` node."""
+    if isinstance(node, ast.BinOp):
+        join = {ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide}
+        sides = (by_pythons_grammar(side, values) for side in (node.left, node.right))
+        return join.get(type(node.op), np.power)(*sides)
+    if isinstance(node, ast.UnaryOp):
+        return -by_pythons_grammar(node.operand, values)
+    if isinstance(node, ast.Call):
+        return getattr(np, node.func.id)(by_pythons_grammar(node.args[0], values))
+    return values[node.id] if isinstance(node, ast.Name) else float(node.value)
+
+
 @seeded
-@given(damaged(MODEL_FILE) | retyped(MODEL_FILE))
+@given(_arithmetic)
+def test_formulas_mean_what_they_do_in_python(formula):
+    values = {"x": 0.7, "y": -1.3, "pi": math.pi}
+    with np.errstate(all="ignore"):
+        expected = by_pythons_grammar(ast.parse(formula, mode="eval").body, values)
+    np.testing.assert_allclose(parse("f", formula)(values), expected, 1e-9)
+
+
+@seeded
+@given(damaged("(c0 + {k2.pi-pi.s.a@A}*x**-2)/sqrt(1.5e3)") | scraps)
+def test_damaged_formulas(formula):
+    with contextlib.suppress(InputError):
+        parsed = parse("f", formula)
+        assert np.shape(parsed(dict.fromkeys(parsed.names, 0.5))) == ()
+
+
+@seeded
+@given(damaged(MODEL_FILE, FORMULA_MODEL) | retyped(MODEL_FILE, FORMULA_MODEL))
 def test_model_files(content):
     with files(model_toml=content) as folder:
         model = jaxqc3.load_model(folder / "model.toml")
         assert jaxqc3.Model(**model.to_dict()).params == model.params
 
 
-RESULT = json.dumps(json.loads((ROOT / "tests/formats/result-1.json").read_text()))
+RESULTS = [
+    json.dumps(json.loads(x.read_text())) for x in sorted(ROOT.glob("tests/formats/result*"))
+]
 
 
 @seeded
-@given(damaged(RESULT))
+@given(damaged(*RESULTS))
 def test_results(content):
     with files(result_json=content) as folder:
         assert json.dumps(to_json(jaxqc3.load_result(folder)), allow_nan=False)

@@ -272,3 +272,17 @@ def test_the_rho_fit_from_the_released_files():
             assert result.errors[own] == pytest.approx(known["error"], rel=1e-3)
         found = sorted(x.model for x in result.levels if x.label.ensemble == ensemble)
         np.testing.assert_allclose(found, sorted(expected[ensemble]["model"]), atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::jaxqc3.ValidityWarning")
+def test_the_global_rho_fit():
+    expected = json.loads((DATA / "rho/expected.json").read_text())
+    result = jaxqc3.load_fit(ROOT / "fitting/rho/global.toml", levels=DATA / "rho").run()
+    assert (result.chi2, result.dof) == (pytest.approx(expected["global"]["chi2"], abs=1e-5), 48)
+    for name, known in expected["global"]["parameters"].items():
+        assert result.values[name] == pytest.approx(known["value"], abs=1e-3 * known["error"])
+        assert result.errors[name] == pytest.approx(known["error"], rel=1e-3)
+    for ensemble in ("A30", "A40", "A60"):
+        for name, known in expected[ensemble]["parameters"].items():
+            own = result.separate[f"{name}@{ensemble}"]
+            assert (own.value, own.error) == pytest.approx(tuple(known.values()), rel=1e-4)

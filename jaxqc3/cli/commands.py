@@ -123,7 +123,7 @@ def scan(options: Namespace, terminal: Terminal) -> int:
     """Eigenvalues on a grid."""
     model, sectors = _read(options)
     if options.plot:
-        from jaxqc3.plot import check_panels
+        from jaxqc3.plot.canvas import check_panels
 
         check_panels(len(options.L) * sum(map(len, sectors.values())))
     _use_cache(options)

@@ -94,18 +94,23 @@ def _measured(value: float, error: float | None) -> str:
 
 def check(terminal: Terminal, found: Check) -> None:
     """The ensembles, the levels beside the free ones, and what was left out."""
+    numbers = list(dict.fromkeys(name for x in found.ensembles for name in x.numbers))
     rows = [
         [
             x.name,
             f"{x.samples} {x.kind}" if x.samples else "none",
             _measured(x.L, x.L_error),
             *(_measured(mass, x.mass_errors[name]) for name, mass in x.masses.items()),
+            *(
+                _measured(x.numbers[n], x.number_errors[n]) if n in x.numbers else ""
+                for n in numbers
+            ),
             str(x.levels),
         ]
         for x in found.ensembles
     ]
     masses = [f"m_{name}" for name in found.ensembles[0].masses]
-    terminal.table(["ensemble", "samples", "mL", *masses, "levels"], rows, left=2)
+    terminal.table(["ensemble", "samples", "mL", *masses, *numbers, "levels"], rows, left=2)
     terminal.say()
     rows = [
         [*_label(x.label), with_error(x.e_cm, x.error)]
@@ -153,6 +158,14 @@ def fit(terminal: Terminal, result: FitResult) -> None:
         for (name, x), row in zip(result.values.items(), result.correlation, strict=True)
     ]
     terminal.table(["parameter", *columns, "corr.", *[""] * (len(rows) - 1)], rows, left=1)
+    for title, estimates in (("formula", result.computed), ("derived", result.derived)):
+        if estimates:
+            terminal.say()
+            rows = [
+                [name, *(with_error(x.value, error) for error in x.error_sets().values())]
+                for name, x in estimates.items()
+            ]
+            terminal.table([title, *columns], rows, left=1)
     terminal.say(f"\n{result.summary()}")
     if result.next_match is not None:
         terminal.say(f"next-best match of rows to levels: Δχ² = {result.next_match:.2f}")
@@ -185,3 +198,10 @@ def comparison(terminal: Terminal, compared: Comparison) -> None:
         for name, r in compared.results.items()
     ]
     terminal.table(["model", "parameters", "χ²", "dof", "AIC", "weight"], rows, left=1)
+    if average := compared.average:
+        terminal.say()
+        rows = [
+            [name, with_error(x.value, x.error), f"{x.statistical:.2g}", f"{x.model:.2g}"]
+            for name, x in average.items()
+        ]
+        terminal.table(["derived", "average", "statistical", "model"], rows, left=1)

@@ -40,11 +40,19 @@ class Entry:
 
 
 class Conversion:
-    """The map from the values (..., quantities) of the files to the levels and scales of a fit."""
+    """The map from the values (..., quantities) of the files to the levels and scales of a fit.
+
+    `numbers` holds the place of each uncertain number for the formulas, by ensemble and name.
+    """
 
     def __init__(
-        self, model: Model, entries: Sequence[Entry], quantities: Sequence[Quantity]
+        self,
+        model: Model,
+        entries: Sequence[Entry],
+        quantities: Sequence[Quantity],
+        numbers: Mapping[tuple[str, str], int],
     ) -> None:
+        self.numbers = numbers
         self.model, self.entries, self.quantities = model, entries, quantities
         self.central = np.array([quantity.value for quantity in quantities])
         self._unit_name = mass_name(model.particles[0])
@@ -141,7 +149,7 @@ class Conversion:
         return [name for name in others if mass_name(name) in places]
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        """The levels, then the scales."""
+        """The levels, then mL and the masses, then the numbers."""
         columns = []
         for row, entry in enumerate(self.entries):
             with located(entry.record.where):
@@ -149,7 +157,7 @@ class Conversion:
         for (_, name), places in self._scales.items():
             L, masses = self._box(x, places)
             columns.append(L if name == "L" else masses[name])
-        return np.stack(columns, axis=-1)
+        return np.stack([*columns, *(x[..., place] for place in self.numbers.values())], axis=-1)
 
     def _spread(self, blocks: Sequence[tuple[list[int], np.ndarray]]) -> dict[str, Any]:
         """The arguments of `Data` that say how the converted values fluctuate."""
@@ -211,9 +219,10 @@ class Conversion:
             own = self._box(self.central, entry.places)[1]
             for name in self._own_masses(entry.places):
                 masses[entry.record.ensemble][name] = float(own[name])
+        owners = [(e, name if name == "L" else mass_name(name)) for e, name in self._scales]
         scales = [
-            Scale(ensemble, name if name == "L" else mass_name(name), float(value))
-            for (ensemble, name), value in zip(self._scales, values[count:], strict=True)
+            Scale(*owner, float(value))
+            for owner, value in zip([*owners, *self.numbers], values[count:], strict=True)
         ]
         _warn_if_counted_from_one(labels)
         return Data(labels, values[:count], scales=scales, masses=masses, **self._spread(blocks))

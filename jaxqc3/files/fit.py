@@ -7,19 +7,17 @@ from typing import Any
 from jaxqc3.errors import InputError, collected, unknown, warn, whole
 from jaxqc3.files.cuts import apply_cuts
 from jaxqc3.files.levels import read_levels
-from jaxqc3.files.settings import Settings, flattened, read_model, relative
-from jaxqc3.files.text import Inputs, located, measurement
+from jaxqc3.files.settings import Settings, read_model, relative
+from jaxqc3.files.text import Inputs, located
+from jaxqc3.files.variations import OF_MODEL, stated_fit
 from jaxqc3.fitting.conclusion import Origin
-from jaxqc3.fitting.data import Data
 from jaxqc3.fitting.descent import OPTIMIZERS, Method
 from jaxqc3.fitting.fit import Fit
 from jaxqc3.fitting.overview import Check, Dropped, overview
-from jaxqc3.interactions.model import Model
 
 MAIN = "main"
-_OF_MODEL = ("model", "free", "per_ensemble", "fixed", "priors", "assign", "search")
 _OF_TABLE = ("covariance", "correlation", "samples", "bins")
-_OF_DATA = ("levels", *_OF_TABLE, "cuts", "shrinkage", "svd_cut", "e_min")
+_OF_DATA = ("levels", *_OF_TABLE, "ensembles", "cuts", "shrinkage", "svd_cut", "e_min")
 _OF_RUN = ("optimizer", "max_steps", "resample", "variations")
 
 
@@ -61,35 +59,6 @@ def _level_tables(
     return [(folder, table | extra if extra else table) for table in tables]
 
 
-def _fit(own: Settings, model: Model, data: Data, main: Settings) -> Fit:
-    """One fit; a variation takes from the `main` table whatever it does not state."""
-    stated = Settings(
-        {key: main.content[key] for key in _OF_MODEL if key in main} | own.content,
-        own.where,
-        [*own.content, *_OF_MODEL],
-    )
-    fixed = flattened(stated.get("fixed", dict, {}))
-    varied = {}
-    for key in ("free", "per_ensemble"):
-        names = stated.get(key, list, [])
-        if key in own and "fixed" in own and (both := [name for name in fixed if name in names]):
-            raise InputError(f"{both[0]} is both fixed and in {key}; keep one.")
-        varied[key] = [name for name in names if key in own or str(name) not in fixed]
-    priors: dict[str, Any] = {}
-    for name, prior in flattened(stated.get("priors", dict, {})).items():
-        if "priors" in own or name.partition("@")[0] in varied["free"] + varied["per_ensemble"]:
-            with located(f"the prior of {name}"):
-                priors[name] = measurement(prior) if isinstance(prior, str) else prior
-    options = {key: main.content[key] for key in ("shrinkage", "svd_cut", "e_min") if key in main}
-    options |= {
-        "assign": stated.get("assign", str, "order"),
-        "search": stated.get("search", bool, True),
-    }
-    return Fit(
-        model.with_params(fixed), data, varied["free"], varied["per_ensemble"], priors, **options
-    )
-
-
 def read_fit_file(
     path: str | Path, levels: str | Path | None = None, isospin: float | None = None
 ) -> FitFile:
@@ -106,15 +75,16 @@ def _read(
 ) -> tuple[FitFile, Method]:
     content = inputs.toml(path)
     with located(path):
-        settings = Settings(content, "the fit file", (*_OF_MODEL, *_OF_DATA, *_OF_RUN))
+        settings = Settings(content, "the fit file", (*OF_MODEL, *_OF_DATA, *_OF_RUN))
         if (optimizer := settings.get("optimizer", str, "lm")) not in OPTIMIZERS:
             raise unknown("optimizer", optimizer, OPTIMIZERS)
         model = read_model(inputs, relative(path.parent, settings.need("model", str)), isospin)
-        levels = read_levels(inputs, _level_tables(settings, path.parent, other), model)
+        tables = _level_tables(settings, path.parent, other)
+        levels = read_levels(inputs, tables, model, settings.get("ensembles", dict, {}))
         data, dropped = apply_cuts(levels, settings.get("cuts", dict, {}), model)
-        fits = {MAIN: _fit(settings, model, data, settings)}
+        fits = {MAIN: stated_fit(settings, model, data, settings, levels.numbers)}
         for name, table in settings.get("variations", dict, {}).items():
-            own, own_model = Settings(table, f"[variations.{name}]", _OF_MODEL), model
+            own, own_model = Settings(table, f"[variations.{name}]", OF_MODEL), model
             with located(own.where):
                 if name == MAIN:
                     raise InputError(f"{MAIN!r} is the name of the file's own fit; choose another.")
@@ -127,7 +97,7 @@ def _read(
                         "its model has other masses or another first particle, and so another "
                         "unit; keep them."
                     )
-                fits[name] = _fit(own, own_model, data, settings)
+                fits[name] = stated_fit(own, own_model, data, settings, levels.numbers)
         max_steps = whole("max_steps", settings.get("max_steps", int, 500))
         file = FitFile(fits, settings.get("resample", bool, False), dropped, levels.unused)
         return file, Method(optimizer, max_steps)

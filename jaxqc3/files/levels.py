@@ -2,7 +2,8 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,12 +12,14 @@ import numpy as np
 from jaxqc3.errors import InputError, expect, positive, unknown, warn
 from jaxqc3.files import cells
 from jaxqc3.files.conversion import Conversion, Entry
+from jaxqc3.files.ensembles import OF_LEVELS, read_numbers
 from jaxqc3.files.quantities import Quantity, SampleFiles, sampled_quantity
 from jaxqc3.files.rows import CONSTANTS, ENERGIES, MAX_LEVELS, Record, read_records
 from jaxqc3.files.settings import Settings, relative
 from jaxqc3.files.spreads import read_correlation, read_covariance
 from jaxqc3.files.text import Inputs, located, measurement
 from jaxqc3.fitting.data import Data
+from jaxqc3.fitting.numbers import check_uncertain
 from jaxqc3.interactions.model import Model
 from jaxqc3.interactions.structure import mass_name
 
@@ -37,6 +40,7 @@ class Levels(NamedTuple):
     units: tuple[str, ...]  # of each level
     unit_sizes: np.ndarray  # the model's unit, in those
     unused: tuple[str, ...]  # columns
+    numbers: dict[str, dict[str, float]]  # of each ensemble; the uncertain ones are scales too
 
 
 def _checked_settings(content: Any) -> Settings:
@@ -283,8 +287,45 @@ class _Reading:
         ):
             warn(f"L = {given['L'].value:g} is read as mL; if it counts sites, give it as extent.")
 
-    def finish(self) -> Levels:
+    def _number(self, ensemble: str, name: str, given: Quantity | str) -> int:
+        """The place of an ensemble's number for the formulas."""
+        own = {
+            key: self._by_ensemble.get(
+                (ensemble, mass_name(self.unit) if key == "mass" else key), []
+            )
+            for key in OF_LEVELS
+        }
+        if isinstance(given, str):
+            if len(own[given]) != 1:
+                raise InputError(
+                    f"{name} in [ensembles.{ensemble}]: no levels table gives that ensemble one "
+                    f"{given}; give a number."
+                )
+            return own[given][0]
+        for key, places in own.items():
+            for other in (self.quantities[place] for place in places):
+                if other.uncertain and math.isclose(other.value, given.value, rel_tol=1e-3):
+                    warn(
+                        f"{given.where} looks like the levels' {key}, and is taken as another "
+                        f'measurement. If it is the same, write {name} = "{key}".'
+                    )
+        return self._add(replace(given, ensemble=ensemble))
+
+    def finish(self, numbers: Iterable[tuple[str, str, Quantity | str]]) -> Levels:
         """Convert, once every row has the masses that any table gave its ensemble."""
+        measured = {entry.record.ensemble for entry in self.entries}
+        values, uncertain = defaultdict[str, dict[str, float]](dict), {}
+        for spelling, name, given in numbers:
+            ensemble = (
+                spelling
+                if spelling in measured
+                else self._spellings.get(spelling.casefold(), spelling)
+            )
+            place = self._number(ensemble, name, given)
+            values[ensemble][name] = self.quantities[place].value
+            if self.quantities[place].uncertain:
+                check_uncertain(ensemble, name, ensemble in measured)
+                uncertain[ensemble, name] = place
         unit, boxes = mass_name(self.unit), defaultdict[str, set[int]](set)
         for entry in self.entries:
             ensemble = entry.record.ensemble
@@ -311,20 +352,25 @@ class _Reading:
                     f"lie in {len(places)} boxes, and their samples are paired one by one. If "
                     "these are independent ensembles, give them different names."
                 )
-        conversion = Conversion(self.model, self.entries, self.quantities)
+        conversion = Conversion(self.model, self.entries, self.quantities, uncertain)
         with np.errstate(all="ignore"):  # whatever is not finite is refused by name
             data = conversion.data(self.blocks)
         sizes = [conversion.unit_size(conversion.central, entry) for entry in self.entries]
         units = tuple(entry.units for entry in self.entries)
-        return Levels(data, units, np.array(sizes), tuple(dict.fromkeys(self.unused)))
+        return Levels(data, units, np.array(sizes), tuple(dict.fromkeys(self.unused)), dict(values))
 
 
-def read_levels(inputs: Inputs, tables: Sequence[tuple[Path, Any]], model: Model) -> Levels:
-    """The data that the [levels] tables of a fit file describe, each with its folder."""
+def read_levels(
+    inputs: Inputs,
+    tables: Sequence[tuple[Path, Any]],
+    model: Model,
+    ensembles: dict[str, Any] | None = None,
+) -> Levels:
+    """The data of a fit file's [levels] tables, each with its folder, and its [ensembles]."""
     reading = _Reading(inputs, model)
     for folder, table in tables:
         reading.read(folder, table)
-    return reading.finish()
+    return reading.finish(read_numbers(inputs, tables[0][0], ensembles or {}))
 
 
 def load_levels(path: str | Path, model: Model, **options: Any) -> Data:

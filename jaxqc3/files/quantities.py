@@ -178,11 +178,7 @@ def joint_samples(quantities: Sequence[Quantity]) -> Samples:
     for members in sets.values():
         first = quantities[members[0]]
         if first.samples is None:
-            step = (first.error or 0.0) / np.sqrt(2)
-            parts.append(
-                Samples([first.value - step, first.value + step], "bootstrap", [first.value])
-            )
-            parts[-1].kind = ""
+            parts.append(Samples.of_error(first.value, first.error or 0.0))
             continue
         columns = [quantities[i].samples or first.samples for i in members]
         for i, column in zip(members, columns, strict=True):

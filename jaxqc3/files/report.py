@@ -1,5 +1,6 @@
 """The output folder of a fit: JSON, tables for spreadsheets and for LaTeX, and plots."""
 
+import dataclasses
 import json
 import os
 import re
@@ -10,7 +11,7 @@ from typing import Any
 
 from jaxqc3.errors import InputError, expect
 from jaxqc3.files.latex import latex_text
-from jaxqc3.files.results import RESULT_FILE, error_columns, plain, to_json
+from jaxqc3.files.results import RESULT_FILE, estimate_entry, plain, to_json
 from jaxqc3.files.writing import csv_text, label_cells, plain_cell
 from jaxqc3.fitting.compare import Comparison
 from jaxqc3.fitting.result import FitResult, with_error
@@ -20,10 +21,14 @@ CHECKPOINT_FOLDER = "unfinished-refits"
 _OWN_FILES = (
     *(
         f"fit-{name}.{kind}"
-        for name in ("parameters", "levels", "models")
+        for name in ("parameters", "levels", "models", "average")
         for kind in ("csv", "tex")
     ),
-    *(f"fit-{name}.{kind}" for name in ("levels", "qcot", "kdf") for kind in ("pdf", "png")),
+    *(
+        f"fit-{name}.{kind}"
+        for name in ("levels", "qcot", "kdf", "formulas")
+        for kind in ("pdf", "png")
+    ),
 )
 
 
@@ -51,20 +56,16 @@ def _measured(value: float, error: float) -> str:
 
 
 def _parameter_tables(result: FitResult) -> tuple[str, str]:
-    columns = error_columns(result)
-    rows = [
-        {"parameter": plain_cell(name), "value": x}
-        | {key: errors[name] for key, errors in columns.items()}
-        for name, x in result.values.items()
-    ]
+    shown = result.estimates() | result.derived
+    rows = [{"parameter": plain_cell(name)} | estimate_entry(x) for name, x in shown.items()]
     footer = rf"$\chi^2/\mathrm{{dof}} = {result.chi2:.1f}/{result.dof}$"
     footer += "" if result.p_value is None else f", $p = {result.p_value:.2f}$"
     if result.corrected and result.corrected.p_value is not None:
         footer += f" (corrected ${result.corrected.p_value:.2f}$)"
     footer += "" if result.converged else ", not converged"
     lines = [
-        [latex_text(name), *(_measured(x, errors[name]) for errors in columns.values())]
-        for name, x in result.values.items()
+        [latex_text(name), *(_measured(x.value, error) for error in x.error_sets().values())]
+        for name, x in shown.items()
     ]
     header = ["parameter", "value", *list(result.error_sets())[1:]]
     return csv_text(rows), _tabular(header, lines, 1, footer)
@@ -119,6 +120,16 @@ def _model_tables(comparison: Comparison) -> tuple[str, str]:
     return csv_text(rows), _tabular(["model", r"$\chi^2$", "dof", "AIC", "weight"], lines, 1)
 
 
+def _average_tables(comparison: Comparison) -> tuple[str, str]:
+    average = comparison.average
+    rows = [{"quantity": plain_cell(name)} | dataclasses.asdict(x) for name, x in average.items()]
+    lines = [
+        [latex_text(name), _measured(x.value, x.error), f"{x.statistical:.2g}", f"{x.model:.2g}"]
+        for name, x in average.items()
+    ]
+    return csv_text(rows), _tabular(["quantity", "average", "statistical", "model"], lines, 1)
+
+
 def full_json(outcome: FitResult | Comparison) -> dict[str, Any]:
     """A result; or a comparison's first, with every fit and its weight under "models"."""
     if isinstance(outcome, FitResult):
@@ -127,7 +138,8 @@ def full_json(outcome: FitResult | Comparison) -> dict[str, Any]:
         name: to_json(r) | {"weight": plain(outcome.weights[name])}
         for name, r in outcome.results.items()
     }
-    return to_json(next(iter(outcome.results.values()))) | {"models": models}
+    average = plain({name: dataclasses.asdict(x) for name, x in outcome.average.items()})
+    return to_json(next(iter(outcome.results.values()))) | {"models": models, "average": average}
 
 
 def prepare_folder(folder: Path, overwrite: bool) -> None:
@@ -149,7 +161,7 @@ def prepare_folder(folder: Path, overwrite: bool) -> None:
 
 def save_figure(figure: Any, path: Path) -> None:
     """Write a figure atomically, in the format that the name ends with."""
-    from jaxqc3.plot import text_stays_text
+    from jaxqc3.plot.canvas import text_stays_text
 
     kind = path.suffix[1:].lower()
     with atomic(path) as stream, text_stays_text():  # a user's backend might be pgf, which runs TeX
@@ -166,6 +178,7 @@ def save_result(
     import matplotlib.pyplot as plt
 
     from jaxqc3 import plot
+    from jaxqc3.plot.curves import formula_panels, kdf_systems
 
     expect("result", result, FitResult, Comparison)
     prepare_folder(folder := Path(folder), overwrite)
@@ -173,6 +186,7 @@ def save_result(
     tables = {"parameters": _parameter_tables(main), "levels": _level_tables(main)}
     if isinstance(result, Comparison):
         tables["models"] = _model_tables(result)
+        tables |= {"average": _average_tables(result)} if result.average else {}
     # The JSON goes first, as it is the only file that cannot be made again from the others.
     write_text(
         folder / RESULT_FILE, json.dumps(full_json(result), indent=1, allow_nan=False) + "\n"
@@ -184,7 +198,8 @@ def save_result(
             write_text(folder / f"fit-{name}.{kind}", text)
     plots = {"levels": plot.fit}
     if main.model is not None:
-        plots |= {"qcot": plot.q_cot_delta} | ({"kdf": plot.kdf} if plot.kdf_systems(main) else {})
+        plots |= {"qcot": plot.q_cot_delta} | ({"kdf": plot.kdf} if kdf_systems(main) else {})
+        plots |= {"formulas": plot.formulas} if formula_panels(main) else {}
     for name, draw in plots.items():
         figure = draw(main)
         for kind in ("pdf", "png"):

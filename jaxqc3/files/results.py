@@ -10,8 +10,10 @@ import numpy as np
 from jaxqc3.errors import InputError, finite, positive, unknown, whole
 from jaxqc3.files.text import MAX_SAMPLE_BYTES, Inputs, check_version, located
 from jaxqc3.fitting.data import Label
+from jaxqc3.fitting.formulas import Formulas, read_formulas
 from jaxqc3.fitting.result import (
     Corrected,
+    Estimate,
     FitResult,
     FittedLevel,
     OtherMinimum,
@@ -23,6 +25,7 @@ from jaxqc3.interactions.model import Model
 FORMAT = "jaxqc3 fit result"
 FORMAT_VERSION = 1
 RESULT_FILE = "result.json"
+_ESTIMATES = ("derived", "computed", "separate")
 
 
 def plain(value: Any) -> Any:
@@ -46,25 +49,35 @@ def _model_entry(model: Model | None) -> dict[str, Any] | None:
     return model.to_dict() | {"unit": model.unit} if model and model.theory.is_plain else None
 
 
-def error_columns(result: FitResult) -> dict[str, dict[str, float]]:
-    """Each kind of error, under its key in the JSON and the CSV."""
-    sets = result.error_sets()
-    return {f"{kind}_error".removeprefix("plain_"): errors for kind, errors in sets.items()}
+def estimate_entry(estimate: Estimate) -> dict[str, float]:
+    """A value and each kind of its error, under their keys in the JSON and the CSV."""
+    return {key: x for key, x in dataclasses.asdict(estimate).items() if x is not None}
+
+
+def _estimate(entry: dict[str, Any]) -> Estimate:
+    """JSON's null is a value that is not finite, or an error that is undetermined."""
+    errors = {key: np.inf if x is None else finite(key, x) for key, x in entry.items()}
+    return Estimate(**errors | ({"value": np.nan} if entry["value"] is None else {}))
+
+
+def _estimates(entries: dict[str, Any]) -> dict[str, Estimate]:
+    return {name: _estimate(entry) for name, entry in entries.items()}
 
 
 def to_json(result: FitResult) -> dict[str, Any]:
     """The content of `result.json`, and of `jaxqc3 fit --json`."""
     refits, corrected = result.resampling, result.corrected
-    parameters = {
-        name: {"value": x} | {key: own[name] for key, own in error_columns(result).items()}
-        for name, x in result.values.items()
-    }
+    formulas = result.formulas.to_dict()
+    tables = {"parameters": result.estimates()} | {key: getattr(result, key) for key in _ESTIMATES}
     return plain(
         {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
             **{key: getattr(result, key) for key in ("converged", "chi2", "dof", "p_value", "aic")},
-            "parameters": parameters,
+            **{
+                key: {name: estimate_entry(x) for name, x in own.items()}
+                for key, own in tables.items()
+            },
             "names": list(result.values),
             "covariance": result.covariance,
             "correlation": result.correlation,
@@ -81,7 +94,8 @@ def to_json(result: FitResult) -> dict[str, Any]:
                 key: getattr(result, key)
                 for key in ("warnings", "optimizer", "steps", "provenance")
             },
-            "model": _model_entry(result.model),
+            "model": formulas and _model_entry(result.model),
+            "formulas": formulas if result.formulas else None,
             "masses": dict(result.masses),
             "corrected": corrected
             and {"p_value": corrected.p_value, "covariance": corrected.covariance},
@@ -151,6 +165,10 @@ def from_json(content: dict[str, Any]) -> FitResult:
         ),
         next_match=content.get("next_match"),
         minima=tuple(OtherMinimum(**other) for other in content.get("minima", ())),
+        formulas=read_formulas(**content["formulas"])[0] if content.get("formulas") else Formulas(),
+        derived=_estimates(content.get("derived", {})),
+        computed=_estimates(content.get("computed", {})),
+        separate=_estimates(content.get("separate", {})),
         **{
             key: content[key]
             for key in (

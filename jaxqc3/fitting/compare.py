@@ -1,17 +1,45 @@
 """Several models on the same data, compared by χ² and AIC."""
 
+import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from jaxqc3.errors import InputError, ValidityWarning, expect, listed, warn
+from jaxqc3.errors import InputError, ValidityWarning, expect, listed, some, warn
 from jaxqc3.fitting.cluster import run_tasks
 from jaxqc3.fitting.fit import Fit
-from jaxqc3.fitting.result import FitResult
+from jaxqc3.fitting.result import Estimate, FitResult, with_error
 from jaxqc3.resources import Progress
+
+
+@dataclass(frozen=True)
+class Average:
+    """A derived quantity, averaged over the fits with their weights w.
+
+    Attributes:
+        statistical: √(Σ w σ²), from the plain errors.
+        model: √(Σ w (x − value)²).
+        error: both in quadrature.
+        corrected_error: the same from the corrected errors, if every fit has them.
+    """
+
+    value: float
+    error: float
+    statistical: float
+    model: float
+    corrected_error: float | None
+
+
+def _average(estimates: Sequence[Estimate], weights: np.ndarray) -> Average:
+    values, errors = np.array([(x.value, x.error) for x in estimates]).T
+    value = float(weights @ values)
+    statistical, model = (math.sqrt(weights @ x**2) for x in (errors, values - value))
+    corrected = np.array([x.corrected_error for x in estimates], dtype=float)
+    total = None if np.isnan(corrected).any() else math.sqrt(weights @ corrected**2 + model**2)
+    return Average(value, math.hypot(statistical, model), statistical, model, total)
 
 
 @dataclass(frozen=True)
@@ -27,13 +55,30 @@ class Comparison:
         weights = np.exp((aic.min() - aic) / 2) if np.isfinite(aic).any() else np.zeros(len(aic))
         return dict(zip(self.results, (weights / (weights.sum() or 1)).tolist(), strict=True))
 
+    @property
+    def average(self) -> dict[str, Average]:
+        """That of each derived quantity which all the converged fits have."""
+        weights = {name: w for name, w in self.weights.items() if w > 0}
+        tables = [self.results[name].derived for name in weights]
+        return {
+            name: _average([table[name] for table in tables], np.array(list(weights.values())))
+            for name in (tables[0] if tables else ())
+            if all(name in table for table in tables)
+        }
+
     def __str__(self) -> str:
         width, weights = max(map(len, self.results)), self.weights
-        return "\n".join(
+        averages = "".join(
+            f"\naverage {name} = {with_error(x.value, x.error)}: statistical {x.statistical:.2g}, "
+            f"model {x.model:.2g}"
+            for name, x in self.average.items()
+        )
+        fits = "\n".join(
             f"{name:{width}}  AIC = {result.aic:8.2f}  weight = {weights[name]:.3f}  "
             f"{result.summary()}"
             for name, result in self.results.items()
         )
+        return fits + averages
 
     __repr__ = __str__
 
@@ -78,4 +123,8 @@ def compare(
             warn(f"{name}: {message}")
         if progress:
             progress("models", len(results), len(fits))
-    return Comparison({name: results[name] for name in fits})
+    comparison = Comparison({name: results[name] for name in fits})
+    derived = dict.fromkeys(name for x in results.values() if x.converged for name in x.derived)
+    if apart := [name for name in derived if name not in comparison.average]:
+        warn(f"not every fit has the derived {some(apart)}, so it has no average; give each one.")
+    return comparison

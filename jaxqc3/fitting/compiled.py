@@ -9,9 +9,18 @@ import numpy as np
 
 from jaxqc3.arrays import Array, require_float64
 from jaxqc3.fitting.footing import Footing
+from jaxqc3.fitting.formulas import Step, run
 from jaxqc3.fitting.problem import Problem
 from jaxqc3.levels.batch import Batch, Shapes, pack, solve_batch
 from jaxqc3.levels.newton import FOUND
+
+
+class Program(NamedTuple):
+    """All that a compilation depends on."""
+
+    shapes: Shapes
+    names: tuple[str, ...]  # of all values, if there are formulas
+    steps: tuple[Step, ...]
 
 
 class Constants(NamedTuple):
@@ -27,7 +36,7 @@ class Constants(NamedTuple):
     weights: Array  # from differences to residuals of unit covariance
 
 
-def arguments(problem: Problem, footing: Footing) -> tuple[Shapes, Constants]:
+def arguments(problem: Problem, footing: Footing) -> tuple[Program, Constants]:
     """What the programs take beside θ."""
     require_float64()
     requests = [problem.request(s, footing.indices[s.rows]) for s in footing.sectors]
@@ -36,7 +45,8 @@ def arguments(problem: Problem, footing: Footing) -> tuple[Shapes, Constants]:
     (centres, widths), count = problem.prior_table, len(solved)
     weights = np.diag(np.concatenate([np.zeros(count), 1 / widths]))
     weights[:count, :count] = footing.weights.matrix
-    return shapes, Constants(
+    steps = problem.model_steps
+    return Program(shapes, tuple(problem.positions) if steps else (), steps), Constants(
         batch=batch,
         starts=footing.estimates[solved],
         order=np.argsort(solved),
@@ -48,29 +58,32 @@ def arguments(problem: Problem, footing: Footing) -> tuple[Shapes, Constants]:
     )
 
 
-def levels(shapes: Shapes, theta: Array, constants: Constants) -> tuple[Array, Array]:
+def levels(program: Program, theta: Array, constants: Constants) -> tuple[Array, Array]:
     """The model's levels for the data's rows, and whether each was found."""
     values = constants.values.at[constants.free].set(theta)
-    e_cm, status = solve_batch(shapes, constants.batch, values, constants.starts)
+    if program.steps:
+        found = run(program.steps, dict(zip(program.names, values, strict=True)))
+        values = jnp.stack([found[name] for name in program.names])
+    e_cm, status = solve_batch(program.shapes, constants.batch, values, constants.starts)
     return e_cm[constants.order], (status == FOUND)[constants.order]
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def predict(shapes: Shapes, theta: Array, constants: Constants) -> Array:
+def predict(program: Program, theta: Array, constants: Constants) -> Array:
     """The model's levels; a lost one is NaN, and so is its gradient."""
-    e_cm, found = levels(shapes, theta, constants)
+    e_cm, found = levels(program, theta, constants)
     return e_cm * jnp.where(found, 1.0, jnp.nan)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def residuals(shapes: Shapes, theta: Array, constants: Constants) -> Array:
+def residuals(program: Program, theta: Array, constants: Constants) -> Array:
     """Model less data, then parameters less priors, weighted so that χ² is their sum of squares."""
-    model = jnp.concatenate([predict(shapes, theta, constants), theta[constants.with_prior]])
+    model = jnp.concatenate([predict(program, theta, constants), theta[constants.with_prior]])
     return constants.weights @ (model - constants.targets)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def chi2(shapes: Shapes, theta: Array, constants: Constants) -> Array:
+def chi2(program: Program, theta: Array, constants: Constants) -> Array:
     """χ², which is +inf if a level is lost, so that a line search or a sampler turns back."""
-    total = (residuals(shapes, theta, constants) ** 2).sum()
+    total = (residuals(program, theta, constants) ** 2).sum()
     return jnp.where(jnp.isnan(total), jnp.inf, total)

@@ -13,10 +13,19 @@ from jaxqc3.errors import collected
 from jaxqc3.fitting import diagnose, linear
 from jaxqc3.fitting.descent import End
 from jaxqc3.fitting.footing import counted
+from jaxqc3.fitting.formulas import Formulas, among
 from jaxqc3.fitting.minima import Minima
 from jaxqc3.fitting.noise import allow_for_noise
 from jaxqc3.fitting.problem import Problem
-from jaxqc3.fitting.result import Corrected, FitResult, FittedLevel, OtherMinimum, SkippedLevel
+from jaxqc3.fitting.propagation import linear_estimates
+from jaxqc3.fitting.result import (
+    Corrected,
+    Estimate,
+    FitResult,
+    FittedLevel,
+    OtherMinimum,
+    SkippedLevel,
+)
 from jaxqc3.fitting.sectors import FURTHEST
 from jaxqc3.levels.free import lowest_free
 
@@ -78,6 +87,14 @@ def _flaw(end: End) -> str | None:
     return "a level crossed e_min" if end.crossed.any() else None
 
 
+def _separate(minima: Minima) -> dict[str, Estimate]:
+    if not minima.relaxed or not minima.relaxed[1].converged:
+        return {}
+    problem, end = minima.relaxed
+    errors = np.sqrt(np.diag(decomposed(problem, end.z, end.jacobian).covariance())).tolist()
+    return dict(zip(problem.names, map(Estimate, end.theta.tolist(), errors), strict=True))
+
+
 def conclude(problem: Problem, minima: Minima, optimizer: str, origin: Origin) -> FitResult:
     """The result at the best minimum, with every warning that it calls for."""
     end, names = minima.best, problem.names
@@ -89,6 +106,10 @@ def conclude(problem: Problem, minima: Minima, optimizer: str, origin: Origin) -
         if np.isfinite(noise.spread).all():
             covariance = parts.root @ noise.spread @ parts.root.T
         corrected = Corrected(names, parts.masked(covariance), noise.p_value)
+    with collected() as of_formulas:
+        spread = noise.spread if noise else None
+        estimates = linear_estimates(problem, end.theta, end.footing.weights, parts, spread)
+    shared = values | {name: x.value for name, x in estimates.items()}
     result = FitResult(
         converged=end.converged and not end.objection and not diagnose.ran_off(problem, end),
         chi2=end.chi2,
@@ -101,7 +122,9 @@ def conclude(problem: Problem, minima: Minima, optimizer: str, origin: Origin) -
         warnings=(),
         optimizer=optimizer,
         steps=end.steps,
-        model=problem.model.with_params({k: x for k, x in values.items() if "@" not in k}),
+        model=problem.model.with_params(
+            {name: shared[name] for name in problem.model.theory.names if name in shared}
+        ),
         masses={ensemble: dict(own) for ensemble, own in problem.data.masses.items()},
         provenance={"inputs": dict(origin.hashes), "versions": _versions()},
         corrected=corrected,
@@ -111,7 +134,11 @@ def conclude(problem: Problem, minima: Minima, optimizer: str, origin: Origin) -
             OtherMinimum(dict(zip(names, x.theta.tolist(), strict=True)), x.chi2, _flaw(x))
             for x in minima.others
         ),
+        derived=among(estimates, problem.formulas.derived),
+        computed=among(estimates, problem.formulas.formulas),
+        separate=_separate(minima),
+        formulas=problem.formulas if problem.formulas else Formulas(),
     )
     with collected() as messages:
         diagnose.warn_of(problem, end, result, noise)
-    return dataclasses.replace(result, warnings=(*origin.warnings, *messages))
+    return dataclasses.replace(result, warnings=(*origin.warnings, *messages, *of_formulas))

@@ -101,7 +101,10 @@ class Label:
 
 
 class Scale(NamedTuple):
-    """An ensemble's uncertain "L" or mass ("species.K.mass"), whose error a fit carries through."""
+    """An ensemble's uncertain "L", mass ("species.K.mass") or number for the formulas.
+
+    A fit carries its error through.
+    """
 
     ensemble: str
     name: str

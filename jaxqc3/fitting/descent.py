@@ -158,10 +158,10 @@ def _minimise(objective: Objective, z: np.ndarray, method: Method, budget: int) 
     from jaxqc3.fitting import compiled
 
     problem = objective.problem
-    shapes, constants = compiled.arguments(problem, objective.footing)
+    program, constants = compiled.arguments(problem, objective.footing)
 
     def chi2(z: Any, constants: compiled.Constants) -> Any:
-        return compiled.chi2(shapes, problem.coordinates.parameters(z), constants)
+        return compiled.chi2(program, problem.coordinates.parameters(z), constants)
 
     return minimise.with_optax(
         objective, chi2, constants, method.optimizer, z, _TOLERANCE, budget, report

@@ -16,7 +16,7 @@ from jaxqc3.fitting.data import Data
 from jaxqc3.fitting.descent import OPTIMIZERS, Method
 from jaxqc3.fitting.footing import Footing, first_footing, survey
 from jaxqc3.fitting.minima import Minima, find_minima
-from jaxqc3.fitting.problem import pose
+from jaxqc3.fitting.posing import pose
 from jaxqc3.fitting.resample import resample
 from jaxqc3.fitting.result import FitResult
 from jaxqc3.fitting.sectors import tabulated
@@ -44,6 +44,12 @@ class Fit:
         assign: "order" gives the rows without an index a sector's lowest levels. "best" matches
             them to the model's levels by χ², skipping levels that were not measured.
         search: False only descends from the model's values, to the nearest minimum.
+        parameters: new parameters for the formulas, `{name: value}`. A free one needs no value.
+        formulas: `{"k2.pi-pi.s.a": "c*x"}`: parameters of the model, or helpers with plain names,
+            as text or as functions such as `lambda c, x: c * x`.
+        derived: likewise, quantities to report with their errors.
+        ensembles: the numbers that formulas use, `{"A": {"x": 2.1, "y": (0.5, 0.01)}}`, where a
+            pair is a value and its error. One that is correlated with levels is a `Scale`.
     """
 
     def __init__(
@@ -58,10 +64,20 @@ class Fit:
         e_min: float | None = None,
         assign: str = "order",
         search: bool = True,
+        parameters: Mapping[str, float | None] | None = None,
+        formulas: Mapping[str, Any] | None = None,
+        derived: Mapping[str, Any] | None = None,
+        ensembles: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> None:
         regulators = (shrinkage, svd_cut)
+        tables = {
+            "parameters": parameters,
+            "formulas": formulas,
+            "derived": derived,
+            "ensembles": ensembles,
+        }
         self.problem = pose(
-            model, data, free, per_ensemble, priors or {}, regulators, e_min, assign, search
+            model, data, free, per_ensemble, priors or {}, regulators, e_min, assign, search, tables
         )
         # What a fit file adds: the method that `run` takes by default, and how it was read.
         self._method, self._origin = Method(), Origin({}, ())
@@ -141,9 +157,9 @@ class Fit:
             values = self.start | dict(params)
             if "compiled" not in self._kept:
                 self._kept["compiled"] = compiled.arguments(self.problem, self._lasting_footing())
-        shapes, constants = self._kept["compiled"]
+        program, constants = self._kept["compiled"]
         theta = jax.numpy.asarray(list(values.values()), float)
-        return getattr(compiled, function)(shapes, theta, constants)
+        return getattr(compiled, function)(program, theta, constants)
 
     def _lasting_footing(self) -> Footing:
         """The weights and indices of the minimum, in windows that hold the start's levels too."""
@@ -212,12 +228,10 @@ class Fit:
             checkpoint: a folder for finished refits. A run that was killed resumes from it.
 
         Returns:
-            `result` with `resampling` filled in.
+            `result` with `resampling` filled in, and the resampled errors of its formulas.
         """
         expect("result", result, FitResult)
         with collected() as messages:
             footing = self._first_footing(progress)
-            refits = resample(self.problem, footing, result, scheduler, checkpoint, progress)
-        return dataclasses.replace(
-            result, resampling=refits, warnings=(*result.warnings, *messages)
-        )
+            result = resample(self.problem, footing, result, scheduler, checkpoint, progress)
+        return dataclasses.replace(result, warnings=(*result.warnings, *messages))

@@ -22,7 +22,7 @@ class _Parameter(NamedTuple):
     name: str  # without its ensemble
     key: str
     ensemble: str
-    wave: Wave | None  # None for a term of K_df
+    wave: Wave | None  # None for a term of K_df, and for a new parameter of the formulas
 
 
 class Guesses:
@@ -37,16 +37,16 @@ class Guesses:
             path, _, key = name.rpartition(".")
             self._parameters.append(_Parameter(name, key, ensemble, waves.get(path)))
         # The levels follow a polynomial term of K_df steadily, so it needs no search. A pole does.
-        self.is_polynomial = np.array(
-            [x.wave is None and "_pole." not in x.name for x in self._parameters]
-        )
+        is_term = [name.startswith("kdf.") and "_pole." not in name for name in problem.positions]
+        self.is_polynomial = problem.moved_by[np.logical_not(is_term)].sum(axis=0) == 0
+        self.is_new = np.array([x.name in problem.formulas.parameters for x in self._parameters])
         energies = problem.data.e_cm
         self._excess = max(energies[s.rows].max() - threshold(s.model) for s in problem.sectors)
 
     @property
     def weak(self) -> np.ndarray:
         """The θ of feeble interactions, or of the priors' centres."""
-        theta = np.zeros(len(self._parameters))
+        theta = self.is_new.astype(float)
         for i, (name, key, _, wave) in enumerate(self._parameters):
             if wave is None and "_pole." in name:
                 theta[i] = self._levels_of(name).max() + 1 if key == "m_R" else -100.0
@@ -76,7 +76,11 @@ class Guesses:
         for i in np.flatnonzero(which):
             parameter = self._parameters[i]
             if parameter.name not in shared:
-                shared[parameter.name] = self._values(parameter, count)
+                shared[parameter.name] = (
+                    self._of_any_size(theta[i], count)
+                    if self.is_new[i]
+                    else self._values(parameter, count)
+                )
             drawn[:, i] = shared[parameter.name]
             if prior := self.problem.priors.get(self.problem.names[i]):
                 drawn[:, i] = self._either(self.rng.normal(*prior, count), drawn[:, i])
@@ -101,6 +105,11 @@ class Guesses:
     def _either(self, *choices: np.ndarray | float) -> np.ndarray:
         options = np.broadcast_arrays(*choices)
         return np.choose(self.rng.integers(len(options), size=len(options[0])), options)
+
+    def _of_any_size(self, current: float, count: int) -> np.ndarray:
+        """For a new parameter, of which nothing is known but its `current` value."""
+        near = current * self._sizes(0.3, 3, count)
+        return self._either(near, self._signed(0.1, 10, count), self._signed(1e-3, 1e3, count))
 
     def _values(self, parameter: _Parameter, count: int) -> np.ndarray:
         wave, key, q = parameter.wave, parameter.key, self.problem.data.typical_momentum

@@ -82,6 +82,13 @@ class Decomposition(NamedTuple):
         covariance[lost, lost] = np.inf
         return covariance
 
+    def determines(self, gradients: np.ndarray) -> np.ndarray:
+        """Which functions of the parameters, with these gradients, no unseen direction moves."""
+        scaled = gradients / self.scale
+        return ~(
+            np.linalg.norm(scaled @ self.unseen.T, axis=1) > 1e-4 * np.linalg.norm(scaled, axis=1)
+        )
+
     def directions(self, names: Sequence[str]) -> list[dict[str, float]]:
         """The unseen directions, as changes of the parameters with the largest set to 1."""
         found = []

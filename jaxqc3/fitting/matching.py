@@ -79,8 +79,7 @@ class Matching(Objective):
             np.append(self._free(sector), np.full(len(own), sector.e_max))[own]
             for sector, own in zip(self.footing.sectors, wanted, strict=True)
         ]
-        values = problem.all_values(theta)
-        found = self.follower(values, problem.free, np.concatenate(starts), self.tolerance)
+        found = problem.solve(self.follower, theta, np.concatenate(starts), self.tolerance)
         first, indices, places = 0, [], []
         for sector, own in zip(self.footing.sectors, wanted, strict=True):
             rows = sector.rows
@@ -117,7 +116,7 @@ def _all_levels(problem: Problem, end: End) -> list[np.ndarray]:
     levels = [counted(solutions) for solutions in end.solutions]
     solver = follower(problem, sectors, [np.arange(len(own)) for own in levels])
     energies = np.concatenate(levels)
-    found = solver(problem.all_values(end.theta[None]), problem.free, energies, TOLERANCE)
+    found = problem.solve(solver, end.theta[None], energies, TOLERANCE)
     root = linear.decompose(np.nan_to_num(end.jacobian)).root
     slopes = np.nan_to_num(found.jacobian[0]) @ problem.coordinates.jacobian(end.z) @ root
     return np.split(np.column_stack([energies, slopes]), np.cumsum(list(map(len, levels)))[:-1])

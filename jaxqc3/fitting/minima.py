@@ -12,6 +12,7 @@ from jaxqc3.fitting.descent import End, Method, descend
 from jaxqc3.fitting.footing import Footing, clear_of_e_min, survey
 from jaxqc3.fitting.matching import best_matches, stated_rules
 from jaxqc3.fitting.problem import Problem
+from jaxqc3.fitting.relaxed import fitted_to, relax
 from jaxqc3.fitting.scout import Scout
 from jaxqc3.fitting.stage import Candidate, rough_objective, same_minimum
 
@@ -30,6 +31,7 @@ class Minima(NamedTuple):
     best: End
     others: list[End]  # distinct from it and from each other, the lowest first
     next_match: End | None  # the best with other indices, if the fit chooses them
+    relaxed: tuple[Problem, End] | None = None  # the best without the formulas; see `relaxed.py`
 
 
 def _is_flawed(end: End) -> bool:
@@ -43,8 +45,31 @@ def _rank(end: End) -> float:
 
 def find_minima(problem: Problem, footing: Footing, method: Method) -> Minima:
     """Descend from the start, or from each of the points that the search finds."""
+    if not problem.model_steps:
+        return _minima_from(problem, footing, method, [])
+    relaxed = _relaxed(relax(problem, problem.hint), footing, method) if problem.search else None
+    found = _minima_from(problem, footing, method, fitted_to(problem, *relaxed) if relaxed else [])
+    if not relaxed or not relaxed[1].converged or relaxed[1].chi2 > found.best.chi2:
+        near = dataclasses.replace(relax(problem, found.best.theta), search=False)
+        again = _relaxed(near, footing, method)
+        if again and (not relaxed or _rank(again[1]) < _rank(relaxed[1])):
+            relaxed = again
+    return found._replace(relaxed=relaxed)
+
+
+def _relaxed(problem: Problem, footing: Footing, method: Method) -> tuple[Problem, End] | None:
+    """A relaxed problem with its best end; None if it has none, since it only helps."""
+    try:
+        return problem, _minima_from(problem, footing, method._replace(optimizer="lm"), []).best
+    except (InputError, SolveError):
+        return None
+
+
+def _minima_from(
+    problem: Problem, footing: Footing, method: Method, starts: Sequence[np.ndarray]
+) -> Minima:
     descents = _Descents(problem, footing, method)
-    scout = descents.search() if problem.search else None
+    scout = descents.search(starts) if problem.search else None
     if descents.is_poor and np.isfinite(problem.hint).all():
         descents.from_hint()
     if scout and descents.is_poor and descents.ends:
@@ -88,10 +113,10 @@ class _Descents:
             or self.problem.is_too_large(best.chi2, dof)
         )
 
-    def search(self) -> Scout:
-        """From each point that the three stages find."""
+    def search(self, starts: Sequence[np.ndarray]) -> Scout:
+        """From each point that the three stages find, or that the last finds from `starts`."""
         footing = clear_of_e_min(self.problem, self.footing)
-        scout = Scout(self.problem, footing, self.method)
+        scout = Scout(self.problem, footing, self.method, starts)
         found = scout.candidates()
         # Where minima tie, as g and −g do, the one that the user's values lead to comes first.
         points = [x.z for x in sorted(found, key=lambda candidate: not candidate.hinted)]

@@ -47,8 +47,8 @@ class Objective:
     def levels(self, theta: np.ndarray, estimates: np.ndarray | None = None) -> Followed:
         """The rows' levels (sets, rows) at θ (sets, p), with their derivatives by θ."""
         estimates = self.footing.estimates if estimates is None else estimates
-        values, starts = self.problem.all_values(theta), estimates[..., self.solved]
-        found = self.follower(values, self.problem.free, starts, self.tolerance)
+        starts = estimates[..., self.solved]
+        found = self.problem.solve(self.follower, theta, starts, self.tolerance)
         return Followed(*(part[:, self.order] for part in found))
 
     def indices(self, theta: np.ndarray) -> np.ndarray:

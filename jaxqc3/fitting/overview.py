@@ -9,6 +9,7 @@ import numpy as np
 from jaxqc3.errors import warn
 from jaxqc3.fitting import diagnose, noise
 from jaxqc3.fitting.data import Data, Label
+from jaxqc3.fitting.formulas import BOX
 from jaxqc3.fitting.problem import Problem
 from jaxqc3.fitting.weights import free_motion, nearest_free, weigh
 from jaxqc3.interactions.structure import mass_name
@@ -30,6 +31,7 @@ class Ensemble:
     Attributes:
         samples: their number, and `kind` their kind; raw values count as "jackknife".
         bins: the number of independent measurements behind the covariance, if it is known.
+        numbers: those for the formulas, and `number_errors` theirs.
     """
 
     name: str
@@ -41,6 +43,8 @@ class Ensemble:
     samples: int
     kind: str | None
     bins: float | None
+    numbers: dict[str, float]
+    number_errors: dict[str, float | None]
 
 
 @dataclass(frozen=True)
@@ -77,13 +81,17 @@ def _ensembles(problem: Problem) -> tuple[Ensemble, ...]:
     for row, label in enumerate(data.labels):
         boxes[label.ensemble, label.L].append(row)
     spreads = np.sqrt(np.diag(data.covariance))[len(data) :].tolist()
-    errors = {(x.ensemble, x.name): e / x.value for x, e in zip(data.scales, spreads, strict=True)}
+    absolute = {(x.ensemble, x.name): e for x, e in zip(data.scales, spreads, strict=True)}
+    errors = {x[:2]: absolute[x[:2]] / x.value for x in data.scales if x.value}
     freedom, found = data.freedom, []
     for (name, L), rows in boxes.items():
         masses = problem.model.masses | data.masses.get(name, {})
         relative = {species: errors.get((name, mass_name(species))) for species in masses}
         count, kind = data.samples.own_set(rows[0]) if data.samples else (0, None)
         bins = float(freedom[rows].min()) + 1
+        numbers = {
+            n: x for n, x in problem.formulas.ensembles[name].items() if n != BOX and "." not in n
+        }
         found.append(
             Ensemble(
                 name=name,
@@ -95,6 +103,8 @@ def _ensembles(problem: Problem) -> tuple[Ensemble, ...]:
                 samples=count,
                 kind=kind,
                 bins=bins if np.isfinite(bins) else None,
+                numbers=numbers,
+                number_errors={n: absolute.get((name, n)) for n in numbers},
             )
         )
     return tuple(found)

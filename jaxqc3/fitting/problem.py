@@ -1,26 +1,22 @@
 """A least-squares problem as a value: checked once, and never changed."""
 
-import copy
 import functools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from jaxqc3.arrays import Array
 from jaxqc3.condition.scheme import check_k2
-from jaxqc3.errors import InputError, expect, finite, listed, positive, unknown
-from jaxqc3.fitting import linear
+from jaxqc3.errors import InputError
 from jaxqc3.fitting.coordinates import Coordinates
 from jaxqc3.fitting.data import Data
-from jaxqc3.fitting.sectors import FitSector, sectors_of
+from jaxqc3.fitting.formulas import Formulas, Step, not_finite, origins, run, slopes
+from jaxqc3.fitting.sectors import FitSector
 from jaxqc3.interactions.k2 import Wave
 from jaxqc3.interactions.model import Model
-from jaxqc3.interactions.structure import mass_name
-from jaxqc3.interactions.window import DEFAULT_DEPTH, threshold
+from jaxqc3.levels.follow import Followed, Follower
 from jaxqc3.levels.requests import Request
-
-ASSIGNMENTS = ("order", "best")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +26,12 @@ class Problem:
     Attributes:
         positions: where each parameter stands in the vector of all values. One that is fitted
             per ensemble has an entry `name@ensemble` for each.
-        values: that vector; NaN for a free parameter that the model gives no value.
+        values: that vector; NaN for a formula, and for a free parameter that has no hint. It holds
+            all that the formulas use and give, too.
         free: the positions of `names`.
         sectors: with their first windows, and without tables.
         regulators: the shrinkage and the SVD cut.
+        steps: the `formulas` on each ensemble, in order.
     """
 
     model: Model
@@ -48,6 +46,8 @@ class Problem:
     search: bool
     sectors: tuple[FitSector, ...]
     coordinates: Coordinates
+    formulas: Formulas
+    steps: tuple[Step, ...]
 
     @property
     def hint(self) -> np.ndarray:
@@ -85,7 +85,56 @@ class Problem:
         """The vectors (..., all) for θ (..., free)."""
         values = np.tile(self.values, (*theta.shape[:-1], 1))
         values[..., self.free] = theta
+        if self.model_steps:
+            found = run(self.model_steps, self.known(theta))
+            for step in self.model_steps:
+                values[..., self.positions[step.name]] = found[step.name]
         return values
+
+    def known(self, theta: Array) -> dict[str, Array]:
+        """What the formulas start from, by full name, for θ (..., free)."""
+        free = {name: theta[..., i] for i, name in enumerate(self.names)}
+        return dict(zip(self.positions, self.values, strict=True)) | free
+
+    @functools.cached_property
+    def model_steps(self) -> tuple[Step, ...]:
+        """The steps that the levels need."""
+        ensembles = {label.ensemble for label in self.data.labels}
+        needed = {f"{name}@{e}" for name in self.formulas.targets for e in ensembles}
+        needed |= set(self.formulas.targets)
+        for step in reversed(self.steps):
+            needed.update(step.inputs if step.name in needed else ())
+        return tuple(step for step in self.steps if step.name in needed)
+
+    @functools.cached_property
+    def moved_by(self) -> np.ndarray:
+        """(all, free): which of the model's parameters depend on which of θ."""
+        behind, of_model = origins(self.model_steps), set(self.model.theory.names)
+        moved = np.zeros((len(self.values), len(self.names)), dtype=bool)
+        for name, place in self.positions.items():
+            if name.partition("@")[0] in of_model:
+                moved[place] = [free in behind.get(name, {name}) for free in self.names]
+        return moved
+
+    @functools.cached_property
+    def varying(self) -> np.ndarray:
+        """The positions of the model's parameters that θ moves, rising."""
+        return np.flatnonzero(self.moved_by.any(axis=1))
+
+    def chain(self, theta: np.ndarray) -> np.ndarray:
+        """The derivatives (..., varying, free) of those by θ."""
+        if not self.model_steps:
+            return self.moved_by[self.varying].astype(float)
+        names = list(self.positions)
+        moved = [names[place] for place in self.varying]
+        return slopes(self.model_steps, self.known(theta), self.names, moved)
+
+    def solve(
+        self, follower: Follower, theta: np.ndarray, starts: np.ndarray, tolerance: float
+    ) -> Followed:
+        """A follower's levels at θ (sets, free), with their derivatives by θ."""
+        found = follower(self.all_values(theta), self.varying, starts, tolerance)
+        return found._replace(jacobian=found.jacobian @ self.chain(theta))
 
     def places(self, names: Iterable[str], ensemble: str) -> np.ndarray:
         """The positions of some of the model's parameters, on one ensemble."""
@@ -94,6 +143,8 @@ class Problem:
 
     def model_of(self, sector: FitSector, theta: np.ndarray) -> Model:
         """The sector's model at θ."""
+        if fault := not_finite(self.model_steps, run(self.model_steps, self.known(theta))):
+            raise InputError(f"{fault}; correct it, or start from other values.")
         names = self.model.theory.names
         values = self.all_values(theta)[self.places(names, sector.label.ensemble)]
         return sector.model.with_params(dict(zip(names, values, strict=True)))
@@ -107,135 +158,9 @@ class Problem:
         self, sectors: Sequence[FitSector], theta: np.ndarray, only: Sequence[Wave] | None = None
     ) -> None:
         """Refuse a pole of K₂ in any system whose K_df is free or not zero; see `check_k2`."""
-        varied = {name.partition("@")[0] for name in self.names}
         ordered = sorted(sectors, key=lambda sector: sector.e_max)
         for sector in {(s.label.ensemble, s.label.system): s for s in ordered}.values():
             model, window = self.model_of(sector, theta), (sector.e_min, sector.e_max)
-            with_kdf = not varied.isdisjoint(model.structure.kdf_names)
+            places = self.places(model.structure.kdf_names, sector.label.ensemble)
+            with_kdf = bool(self.moved_by[places].any())
             check_k2(model.structure, model.numbers(), window, with_kdf, only)
-
-
-def pose(
-    model: Model,
-    data: Data,
-    free: Iterable[str],
-    per_ensemble: Iterable[str],
-    priors: Mapping[str, Any],
-    regulators: tuple[float, float],
-    e_min: float | None,
-    assign: str,
-    search: bool,
-) -> Problem:
-    """The problem that the arguments of `Fit` describe."""
-    expect("model", model, Model)
-    data = _checked_data(expect("data", data, Data), model, assign)
-    separate = _names("per_ensemble", per_ensemble)
-    varied = list(dict.fromkeys(_names("free", free) + separate))
-    if separate and not all(label.ensemble for label in data.labels):
-        raise InputError("per_ensemble needs a name for every level's ensemble; add that column.")
-    model = _with_free(model, varied, expect("search", search, bool))
-
-    ensembles = dict.fromkeys(label.ensemble for label in data.labels)
-    given = model.params
-    values = {
-        f"{name}@{ensemble}" if name in separate else name: given.get(name, np.nan)
-        for name in model.theory.names
-        for ensemble in ensembles
-    }
-    positions = {name: place for place, name in enumerate(values)}
-    names = tuple(full for name in varied for full in values if full.partition("@")[0] == name)
-    priors = _read_priors(expect("priors", priors, Mapping), names)
-    regulators = (_fraction("shrinkage", regulators[0]), _fraction("svd_cut", regulators[1]))
-    linear.whitening(data.covariance[: len(data), : len(data)], *regulators)
-    depth = DEFAULT_DEPTH if e_min is None else threshold(model) - finite("e_min", e_min)
-    problem = Problem(
-        model=model,
-        data=data,
-        names=names,
-        positions=positions,
-        values=np.array(list(values.values())),
-        free=np.array([positions[name] for name in names]),
-        priors=priors,
-        regulators=regulators,
-        assign=assign,
-        search=search,
-        sectors=sectors_of(model, data, depth),
-        coordinates=Coordinates(model, names, priors, data.typical_momentum),
-    )
-    fixed_waves = [wave for wave in model.theory.waves if set(wave.names).isdisjoint(varied)]
-    problem.check_k2(problem.sectors, np.ones(len(names)), fixed_waves)
-    return problem
-
-
-def _names(what: str, names: Iterable[str]) -> list[str]:
-    found = listed(f"an entry of {what}", names, str)
-    if twice := [name for name in found if found.count(name) > 1]:
-        raise InputError(f"{twice[0]} is listed twice in {what}; list it once.")
-    return found
-
-
-def _fraction(name: str, value: float) -> float:
-    if not 0 <= (value := finite(name, value)) <= 1:
-        raise InputError(f"{name} is {value:g}; give a number from 0 to 1.")
-    return value
-
-
-def _checked_data(data: Data, model: Model, assign: str) -> Data:
-    """A copy of the data that nothing else can change."""
-    if assign not in ASSIGNMENTS:
-        raise unknown("assign", assign, ASSIGNMENTS)
-    known = ["L", *map(mass_name, model.masses)]
-    for scale in data.scales:
-        if scale.name not in known:
-            raise unknown("scale", scale.name, known)
-        for species, mass in (model.masses | data.masses.get(scale.ensemble, {})).items():
-            if scale.name == mass_name(species) and not np.isclose(scale.value, mass, rtol=1e-4):
-                raise InputError(
-                    f"the scale {scale.name} is {scale.value:g} and that ensemble's mass is "
-                    f"{mass:g}; give the same value in the data's masses."
-                )
-    counted = {label.sector for label in data.labels if label.counted}
-    mixed = [label for label in data.labels if not label.counted and label.sector in counted]
-    if mixed and assign == "order":
-        raise InputError(
-            f"{mixed[0]} has an index and other rows of its irrep have none; give all or none, or "
-            'set assign = "best".'
-        )
-    data = copy.deepcopy(data)
-    data.e_cm.flags.writeable = data.covariance.flags.writeable = False
-    return data
-
-
-def _with_free(model: Model, varied: Sequence[str], search: bool) -> Model:
-    """The model, with a name for each parameter that is `varied`; new terms of K_df are 0."""
-    if not varied:
-        raise InputError('no parameter is free; name some, as in free = ["kdf.iso0"].')
-    if masses := [name for name in varied if name.startswith("species.")]:
-        raise InputError(f"{masses[0]} cannot be fitted; give the mass with its error in the data.")
-    model = model.naming(varied)
-    for name in model.theory.names:
-        if name not in model.params and name not in varied:
-            raise InputError(
-                f"{name} has no value and is not free; give it one, or add it to free."
-            )
-        if name not in model.params and not search:
-            raise InputError(
-                f"{name} has no value to start from; give it one, or let the fit search."
-            )
-    return model
-
-
-def _read_priors(priors: Mapping[str, Any], names: Sequence[str]) -> dict[str, tuple[float, float]]:
-    read: dict[str, tuple[float, float]] = {}
-    for name, prior in sorted(priors.items(), key=lambda item: "@" in item[0]):
-        owners = [full for full in names if name in (full, full.partition("@")[0])]
-        if not owners:
-            raise InputError(
-                f"{name!r} has a prior but is not free; add it to free, or remove the prior. "
-                f"Free are: {', '.join(names)}."
-            )
-        if not isinstance(prior, list | tuple) or len(prior) != 2:
-            raise InputError(f"the prior of {name} is {prior!r}; give (centre, width).")
-        centre = finite(f"the prior of {name}", prior[0])
-        read |= dict.fromkeys(owners, (centre, positive(f"the width of {name}'s prior", prior[1])))
-    return read

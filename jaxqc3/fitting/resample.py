@@ -17,6 +17,7 @@ from jaxqc3.fitting.conclusion import decomposed
 from jaxqc3.fitting.footing import AGREEMENT, Footing, counted, footing_at, renumbered
 from jaxqc3.fitting.objective import Objective
 from jaxqc3.fitting.problem import Problem
+from jaxqc3.fitting.propagation import with_resampled_errors
 from jaxqc3.fitting.result import FitResult, Resampling
 from jaxqc3.fitting.sectors import tabulated
 from jaxqc3.levels.newton import FOUND
@@ -141,7 +142,7 @@ def resample(
     scheduler: str | None,
     checkpoint: str | Path | None,
     progress: Progress | None,
-) -> Resampling:
+) -> FitResult:
     """See `Fit.resample`. All but the `first_footing` is worked out afresh from `result`."""
     data, samples = problem.data, problem.data.samples
     if samples is None:
@@ -161,7 +162,14 @@ def resample(
     changes = (samples.values - samples.central) @ footing.weights.carry.T
 
     windows = [sector.e_min for sector in footing.sectors]
-    described = (__version__, problem.model.to_dict(), problem.names, problem.priors, windows)
+    described = (
+        __version__,
+        problem.model.to_dict(),
+        problem.names,
+        problem.priors,
+        windows,
+        problem.formulas,
+    )
     labels = ([level.label for level in result.levels], data.masses)
     numbers = b"".join(np.float32(x).tobytes() for x in (theta, footing.weights.matrix, changes))
     store = _Checkpoint(
@@ -194,4 +202,8 @@ def resample(
             f"converge): {', '.join(map(str, failed[:10]))}{', …' if len(failed) > 10 else ''}. "
             "The resampled errors come from the others, and are probably too small."
         )
-    return refits
+    derived, computed = (
+        with_resampled_errors(problem, estimates, theta, values, from_priors) if estimates else {}
+        for estimates in (result.derived, result.computed)
+    )
+    return dataclasses.replace(result, resampling=refits, derived=derived, computed=computed)

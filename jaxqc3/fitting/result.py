@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxqc3.arrays import Array
 from jaxqc3.errors import InputError, unknown
 from jaxqc3.fitting.data import Label
+from jaxqc3.fitting.formulas import Formulas, Step, run
 from jaxqc3.fitting.linear import correlation
 from jaxqc3.interactions.model import Model
 from jaxqc3.interactions.structure import mass_name
@@ -75,6 +77,29 @@ class OtherMinimum:
     flaw: str | None
 
 
+@dataclass(frozen=True)
+class Estimate:
+    """A quantity with its linear error, and any that the result has of the other two kinds."""
+
+    value: float
+    error: float
+    corrected_error: float | None = None
+    resampled_error: float | None = None
+
+    def error_sets(self) -> dict[str, float]:
+        """Its errors, named as in `FitResult.error_sets`."""
+        every = {
+            "plain": self.error,
+            "corrected": self.corrected_error,
+            "resampled": self.resampled_error,
+        }
+        return {kind: x for kind, x in every.items() if x is not None}
+
+    def __repr__(self) -> str:
+        plain, *others = (f"{k} {with_error(self.value, x)}" for k, x in self.error_sets().items())
+        return "  ".join([plain.removeprefix("plain "), *others])
+
+
 def _errors(names: Iterable[str], covariance: np.ndarray) -> dict[str, float]:
     return dict(zip(names, np.sqrt(np.diag(covariance)).tolist(), strict=True))
 
@@ -137,6 +162,9 @@ class FitResult:
         skipped: the model's levels that no row takes.
         next_match: with `assign="best"`, how much larger χ² is with the next-best indices.
         minima: other minima within Δχ² = 10.
+        derived: the derived quantities; one that differs between ensembles is `name@ensemble`.
+        computed: the values of the formulas, named alike.
+        separate: the model's parameters from each ensemble's own levels, without the formulas.
     """
 
     converged: bool
@@ -158,6 +186,10 @@ class FitResult:
     skipped: tuple[SkippedLevel, ...] = ()
     next_match: float | None = None
     minima: tuple[OtherMinimum, ...] = ()
+    derived: dict[str, Estimate] = field(default_factory=dict)
+    computed: dict[str, Estimate] = field(default_factory=dict)
+    separate: dict[str, Estimate] = field(default_factory=dict)
+    formulas: Formulas = field(default_factory=Formulas)  # internal
 
     @property
     def errors(self) -> dict[str, float]:
@@ -186,25 +218,57 @@ class FitResult:
         """Akaike's criterion, χ² + 2 × the number of free parameters."""
         return self.chi2 + 2 * len(self.values)
 
-    def model_for(self, ensemble: str) -> Model:
-        """The model at the minimum, with one ensemble's own parameters and masses."""
-        known = dict.fromkeys(level.label.ensemble for level in self.levels)
+    def model_for(self, ensemble: str, values: Mapping[str, float] | None = None) -> Model:
+        """The model at the minimum, with one ensemble's own parameters and masses.
+
+        Args:
+            ensemble: one with levels, or a point among the fit's `ensembles`.
+            values: others for some of the free parameters, which the formulas then follow.
+        """
+        known = dict.fromkeys([*(x.label.ensemble for x in self.levels), *self.formulas.ensembles])
         if ensemble not in known:
             raise unknown("ensemble", ensemble, known)
+        for name in (values or {}).keys() - self.values.keys():
+            raise unknown("free parameter", name, self.values)
+        steps, start = self.program()
+        found, model = run(steps, start | dict(values or {})), self.stored_model()
+        own = {mass_name(s): m for s, m in self.masses.get(ensemble, {}).items()}
+        for name in [*model.theory.names, *map(mass_name, model.masses)]:
+            if (value := found.get(f"{name}@{ensemble}", found.get(name))) is not None:
+                own[name] = value
+            elif not name.startswith("species."):
+                raise InputError(f"{name} has no value on {ensemble!r}; give the numbers it needs.")
+        return model.with_params(own)
+
+    # The next three are for the package's other layers.
+
+    def estimates(self) -> dict[str, Estimate]:
+        """The free parameters with all their errors."""
+        errors, others = self.errors, [x and x.errors for x in (self.corrected, self.resampling)]
+        return {
+            name: Estimate(x, errors[name], *(own[name] if own else None for own in others))
+            for name, x in self.values.items()
+        }
+
+    def stored_model(self) -> Model:
+        """`model`, refused if there is none."""
         if self.model is None:
             raise InputError(
                 "this result was stored without its model, which held Python functions; use "
                 "model.with_params(result.values)."
             )
-        parts = {name: name.partition("@") for name in self.values}
-        own = {
-            parts[name][0]: x
-            for name, x in self.values.items()
-            if parts[name][1:] == ("@", ensemble)
-        }
-        return self.model.with_params(
-            own | {mass_name(s): m for s, m in self.masses.get(ensemble, {}).items()}
-        )
+        return self.model
+
+    def program(
+        self, points: Mapping[str, Mapping[str, Array]] | None = None
+    ) -> tuple[tuple[Step, ...], dict[str, Array]]:
+        """The steps of the formulas, at further `points` too, and the values they start from."""
+        model, formulas = self.stored_model(), self.formulas.with_numbers(points or {})
+        apart = {*formulas.formulas, *(name.partition("@")[0] for name in self.values)}
+        fixed = {n: x for n, x in {**model.params, **formulas.parameters}.items() if n not in apart}
+        measured = dict.fromkeys(level.label.ensemble for level in self.levels)
+        steps = formulas.plan(fixed | self.values, measured, model.theory.unsigned)
+        return steps, fixed | self.values | formulas.numbers
 
     def summary(self) -> str:
         """χ², the degrees of freedom and the p-value, in one line."""
@@ -216,11 +280,8 @@ class FitResult:
         return line + ("" if self.converged else "   NOT CONVERGED")
 
     def __str__(self) -> str:
-        width, sets = max(map(len, self.values)), self.error_sets()
-        lines = []
-        for name, x in self.values.items():
-            plain, *others = (f"{kind} {with_error(x, own[name])}" for kind, own in sets.items())
-            lines.append("  ".join([f"{name:{width}}", plain.removeprefix("plain "), *others]))
-        return "\n".join([self.summary(), *lines])
+        shown = self.estimates() | self.derived
+        width = max(map(len, shown))
+        return "\n".join([self.summary(), *(f"{name:{width}}  {x}" for name, x in shown.items())])
 
     __repr__ = __str__

@@ -167,6 +167,13 @@ class Samples:
         return chosen
 
     @classmethod
+    def of_error(cls, value: float, error: float) -> "Samples":
+        """A plain error as a set of two, to stand beside true samples."""
+        pair = cls(value + error * np.array([-1, 1]) / np.sqrt(2), "bootstrap", [value])
+        pair.kind = ""
+        return pair
+
+    @classmethod
     def independent(cls, parts: Sequence["Samples"]) -> "Samples":
         """Independent sets side by side: each sample varies one set and holds the rest central."""
         joined = copy.copy(parts[0])

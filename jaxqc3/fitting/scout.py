@@ -32,18 +32,27 @@ _COST = 300
 
 
 class Scout:
-    """Stages 1 to 3 for one problem. `starts` are the points from which the last descends."""
+    """Stages 1 to 3 for one problem. `starts` are the points from which the last descends.
 
-    def __init__(self, problem: Problem, footing: Footing, method: Method) -> None:
+    If some are given, they take the place of the first two stages.
+    """
+
+    def __init__(
+        self, problem: Problem, footing: Footing, method: Method, starts: Sequence[np.ndarray] = ()
+    ) -> None:
         self.problem, self.footing, self.guesses = problem, footing, Guesses(problem)
         self._method = method._replace(max_steps=min(method.max_steps // 3, _MAX_STEPS))
         weak, hint = self.guesses.weak, problem.hint
         self._weak = problem.coordinates.of(weak)
         self._hint = problem.coordinates.of(np.where(np.isnan(hint), weak, hint))
         self._searched = ~self.guesses.is_polynomial
-        self.starts, self._hinted, unknown = self._pairs()
-        if unknown.any():
-            self.starts, self._hinted = self._other_waves(self.starts, self._hinted, unknown)
+        if starts:
+            self.starts = list(starts)
+            self._hint = self._hinted = np.where(np.isnan(hint), starts[0], self._hint)
+        else:
+            self.starts, self._hinted, unknown = self._pairs()
+            if unknown.any():
+                self.starts, self._hinted = self._other_waves(self.starts, self._hinted, unknown)
 
     def _stage(self, name: str, footing: Footing, moving: np.ndarray) -> Stage:
         if name != "everything":
@@ -58,7 +67,7 @@ class Scout:
         static, rows = sector.model.structure, sector.kinematics.fixed.rows
         names = [name for i in set(rows.wave) for name in static.waves[i].names]
         names += [f"{static.poles[i][0]}.{key}" for i in set(rows.pole) for key in POLE_KEYS]
-        return np.isin(self.problem.free, self.problem.places(names, sector.label.ensemble))
+        return self.problem.moved_by[self.problem.places(names, sector.label.ensemble)].any(axis=0)
 
     def _pair_blocks(self) -> Iterator[tuple[list[FitSector], np.ndarray]]:
         """The sectors of two particles, in sets that share no free parameter, with their masks."""

@@ -1,4 +1,4 @@
-"""The weights of the levels, with the errors of the box lengths and masses carried through."""
+"""The weights of the levels, with the errors of mL, masses and other numbers carried through."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,6 +9,8 @@ import numpy as np
 from jaxqc3.arrays import STEP
 from jaxqc3.fitting import linear
 from jaxqc3.fitting.data import Data
+from jaxqc3.fitting.formulas import slopes
+from jaxqc3.fitting.numbers import full_name
 from jaxqc3.fitting.problem import Problem
 from jaxqc3.fitting.sectors import FURTHEST, FitSector, by_frame, sources
 from jaxqc3.interactions.structure import mass_name
@@ -61,12 +63,12 @@ def weigh(problem: Problem, motion: np.ndarray) -> Weights:
 
 
 def _own_scales(problem: Problem, sector: FitSector) -> list[tuple[int, str, float]]:
-    """The column and name of each scale of the sector's ensemble, and d(that name)/d(scale)."""
-    label = sector.label
+    """The column and name of the sector's uncertain L and masses, and d(that name)/d(scale)."""
+    label, of_box = sector.label, ["L", *map(mass_name, problem.model.masses)]
     return [
         (column, scale.name, label.L / scale.value if scale.name == "L" else 1.0)
         for column, scale in enumerate(problem.data.scales)
-        if scale.ensemble == label.ensemble
+        if scale.ensemble == label.ensemble and scale.name in of_box
     ]
 
 
@@ -75,14 +77,25 @@ def level_motion(
 ) -> np.ndarray:
     """G, exactly, for the model's `levels` at θ."""
     motion = np.zeros((len(problem.data), len(problem.data.scales)))
+    by = [full_name(scale) for scale in problem.data.scales]
+    through_formulas = np.zeros((len(problem.values), len(by)))
+    if computed := [step.name for step in problem.model_steps]:
+        through_formulas[[problem.positions[name] for name in computed]] = slopes(
+            problem.model_steps, problem.known(theta), by, computed
+        )
     for members in by_frame(sectors):
-        if not (scales := _own_scales(problem, members[0])):
+        names, scales = members[0].model.structure.names, _own_scales(problem, members[0])
+        changes = through_formulas[problem.places(names, members[0].label.ensemble)]
+        moved = [(name, x) for name, x in zip(names, changes, strict=True) if x.any()]
+        if not scales and not moved:
             continue
         values = problem.model_of(members[0], theta).values()
         for sector, source in zip(members, sources(members), strict=True):
             responses = Responses(source, values, levels[sector.rows].tolist())
             for column, name, stretch in scales:
                 motion[sector.rows, column] = stretch * responses.derivatives(name)
+            for name, change in moved:
+                motion[sector.rows] += np.outer(responses.derivatives(name), change)
     return motion
 
 

@@ -1,0 +1,234 @@
+"""Plots of what a fit determines, with error bands: K₂, K_df and the formulas."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxqc3.errors import InputError, expect, listed, unknown
+from jaxqc3.fitting.formulas import origins, run, slopes
+from jaxqc3.fitting.result import Estimate, FitResult, FittedLevel
+from jaxqc3.interactions.model import Model
+from jaxqc3.interactions.window import threshold
+from jaxqc3.plot.canvas import (
+    drawn,
+    legend,
+    panels,
+    plain,
+)
+
+_CURVE = "\0curve"  # an ensemble that no file can name
+
+
+def _band(
+    ax: Any,
+    x: np.ndarray,
+    result: FitResult,
+    ensemble: str,
+    curve: Callable[[Model], Any],
+    label: str | None,
+) -> None:
+    """A function of the model with its error band, by linear propagation."""
+    centre = np.asarray(curve(result.model_for(ensemble)))
+    changes = np.zeros((len(result.values), len(x)))
+    for i, (name, value) in enumerate(result.values.items()):
+        step = 1e-6 * max(abs(value), 1e-3)
+        up, down = (curve(result.model_for(ensemble, {name: value + s})) for s in (step, -step))
+        changes[i] = (np.asarray(up) - down) / (2 * step)
+    _draw_band(ax, x, centre, changes, result.covariance, label)
+
+
+def _draw_band(
+    ax: Any,
+    x: np.ndarray,
+    centre: np.ndarray,
+    changes: np.ndarray,
+    covariance: np.ndarray,
+    label: str | None,
+) -> None:
+    """A curve, and the band from its derivatives (parameters, x)."""
+    used = np.nan_to_num(changes).any(axis=1)
+    changes, covariance = changes[used], covariance[np.ix_(used, used)]
+    [line] = ax.plot(x, centre, label=label and plain(label))
+    if np.isfinite(covariance).all():
+        error = np.sqrt(np.maximum((changes * (covariance @ changes)).sum(axis=0), 0))
+        ax.fill_between(
+            x, centre - error, centre + error, color=line.get_color(), alpha=0.25, linewidth=0
+        )
+    else:
+        ax.text(0.5, 0.9, "error undetermined", ha="center", transform=ax.transAxes)
+
+
+def _ensembles(result: FitResult) -> list[str]:
+    """All ensembles if their models differ, else the first."""
+    expect("result", result, FitResult)
+    names = list(dict.fromkeys(level.label.ensemble for level in result.levels))
+    return (
+        names
+        if len(result.masses) > 1 or any("@" in name for name in [*result.values, *result.computed])
+        else names[:1]
+    )
+
+
+@drawn
+def q_cot_delta(result: FitResult) -> Figure:
+    """q^(2ℓ+1) cot δ of each wave that is switched on, over the data's range, with a band."""
+    ensembles, reach = _ensembles(result), defaultdict(list)
+    model = result.model_for(ensembles[0])
+    for level in result.levels:
+        own = model.with_particles(level.label.particles, level.label.isospin)
+        for channel, kept in zip(own.system.channels, own.structure.kept, strict=True):
+            m_j, m_k = (model.masses[name] for name in own.system.pair(channel.seat))
+            sigma = (level.e_cm - threshold(own) + m_j + m_k) ** 2
+            for wave in (own.structure.waves[i] for i in kept):
+                if np.any(wave.ratio(np.ones(1), np.full(1, 8.123), (m_j, m_k), model.values())[1]):
+                    reach[wave].append(
+                        (sigma - (m_j + m_k) ** 2) * (sigma - (m_j - m_k) ** 2) / (4 * sigma)
+                    )
+    figure, axes = panels(len(reach))
+    for panel, (wave, q2s) in zip(axes, reach.items(), strict=False):
+        q2 = np.linspace(0, max(*q2s, 0.05), 100)
+        for ensemble in ensembles:
+            curve = lambda m, path=wave.path, q2=q2: m.q_cot_delta(path, q2)  # noqa: E731
+            _band(panel, q2, result, ensemble, curve, ensemble if len(ensembles) > 1 else None)
+        power = f"^{2 * wave.ell + 1}" if wave.ell else ""
+        panel.set(
+            title=plain(wave.path[3:]),
+            xlabel="$q^2/m^2$",
+            ylabel=rf"$(q/m){power}\cot\delta_{wave.ell}$",
+        )
+        legend(panel)
+    return figure
+
+
+def kdf_systems(result: FitResult) -> list[FittedLevel]:
+    """The highest level of each three-particle system of the data that has a K_df."""
+    ordered = sorted(result.levels, key=lambda level: level.e_cm)
+    highest = {level.label.system: level for level in ordered}
+    return [
+        highest[key]
+        for key in dict.fromkeys(level.label.system for level in result.levels)
+        if result.model and result.model.with_particles(*key).structure.kdf_names
+    ]
+
+
+@drawn
+def kdf(result: FitResult) -> Figure:
+    """The isotropic part of K_df against Δ with its error band, and each fitted coefficient."""
+    ensembles, systems = _ensembles(result), kdf_systems(result)
+    if not systems:
+        raise InputError("this fit has no three-particle levels with a K_df to draw.")
+    fitted = [name for name in result.values if name.startswith("kdf.") and "_pole.m_R" not in name]
+    models = [result.model_for(ensembles[0]).with_particles(*x.label.system) for x in systems]
+    isotropic_terms = [{f"{x.kdf_path}.iso{n}" for n in range(4)} & x.params.keys() for x in models]
+    systems = [x for x, own in zip(systems, isotropic_terms, strict=True) if own]
+    figure, axes = panels(len(systems) + bool(fitted))
+    for panel, level in zip(axes, systems, strict=False):
+        system = result.model_for(ensembles[0]).with_particles(*level.label.system)
+        delta = np.linspace(0, max((level.e_cm / threshold(system)) ** 2 - 1, 0.05), 100)
+
+        def isotropic(
+            model: Model, path: str = system.kdf_path, delta: np.ndarray = delta
+        ) -> np.ndarray:
+            return np.polyval(
+                [model.params.get(f"{path}.iso{n}", 0.0) for n in (3, 2, 1, 0)], delta
+            )
+
+        for ensemble in ensembles:
+            _band(
+                panel, delta, result, ensemble, isotropic, ensemble if len(ensembles) > 1 else None
+            )
+        panel.axhline(0, color="k", linewidth=0.6)
+        panel.set(
+            title=plain(level.label.content),
+            xlabel=r"$\Delta$",
+            ylabel=r"$m^2 K_\mathrm{df}^\mathrm{iso}$",
+        )
+        legend(panel)
+    if fitted:
+        errors = np.nan_to_num([result.errors[name] for name in fitted], posinf=0.0)
+        names = [
+            plain(name[4:]) + ("" if error else " (undetermined)")
+            for name, error in zip(fitted, errors, strict=True)
+        ]
+        axes[-1].errorbar(
+            [result.values[name] for name in fitted], range(len(fitted)), xerr=errors, fmt="o"
+        )
+        axes[-1].axvline(0, color="k", linewidth=0.6)
+        axes[-1].set_yticks(range(len(fitted)), names)
+        axes[-1].set(title="fitted coefficients", ylim=(len(fitted) - 0.5, -0.5))
+    return figure
+
+
+def formula_panels(result: FitResult) -> list[tuple[str, str]]:
+    """Each parameter of the model that is a formula of an ensemble's number, with that number."""
+    behind, numbers = origins(result.program()[0]), result.formulas.numbers
+    first = result.levels[0].label.ensemble
+    found = []
+    for name in result.formulas.targets:
+        inputs = sorted(numbers.keys() & behind.get(f"{name}@{first}", set()))
+        found += [(name, x.partition("@")[0]) for x in inputs if x.partition("@")[2] == first]
+    return found
+
+
+def _formula(ax: Any, result: FitResult, name: str, variable: str) -> None:
+    """One panel. The curve has any other numbers at their mean over the ensembles."""
+    numbers, computed = result.formulas.ensembles, result.computed
+    measured = list(dict.fromkeys(level.label.ensemble for level in result.levels))
+    points = [e for e in numbers if e not in measured and f"{name}@{e}" in computed]
+    places = {e: numbers[e][variable] for e in [*measured, *points]}
+    low, high = min(places.values()), max(places.values())
+    margin = 0.05 * (high - low or abs(high) or 1.0)
+    x = np.linspace(low - margin, high + margin, 101)
+    common = set.intersection(*(set(numbers[e]) for e in measured))
+    means = {key: np.mean([numbers[e][key] for e in measured]) for key in common}
+    steps, known = result.program({_CURVE: means | {variable: x}})
+    inputs = origins(steps).get(full := f"{name}@{_CURVE}")  # none if a parameter is per ensemble
+    others = [key for key in sorted(common - {variable}) if f"{key}@{_CURVE}" in (inputs or ())]
+    if inputs:
+        changes = slopes(steps, known, list(result.values), [full])[:, 0].T
+        label = ", ".join(["fit", *(f"{key} = {means[key]:.3g}" for key in others)])
+        _draw_band(ax, x, run(steps, known)[full], changes, result.covariance, label)
+
+    def marks(ensembles: list[str], table: Mapping[str, Estimate], **style: Any) -> None:
+        own = [(places[e], table[key]) for e in ensembles if (key := f"{name}@{e}") in table]
+        if rows := [(at, y.value, y.error) for at, y in own if np.isfinite(y.error)]:
+            ax.errorbar(*np.transpose(rows), linestyle="none", capsize=2, **style)
+
+    hollow = {"color": "C0", "markerfacecolor": "none"}
+    marks(
+        measured if others or not inputs else [],
+        computed,
+        marker="s",
+        label="fit, at each",
+        **hollow,
+    )
+    marks(measured, result.separate, marker="o", markersize=4, color="C1", label="each alone")
+    marks(points, computed, marker="*", markersize=9, color="C0")
+    for ensemble, place in places.items():
+        shown = result.separate.get(key := f"{name}@{ensemble}", computed[key])
+        height = shown.value if np.isfinite(shown.error) else computed[key].value
+        ax.annotate(
+            plain(ensemble), (place, height), (6, 4), textcoords="offset points", size="small"
+        )
+    ax.set(xlabel=plain(variable), ylabel=plain(name))
+    legend(ax)
+
+
+@drawn
+def formulas(result: FitResult, names: Sequence[str] | None = None) -> Figure:
+    """Each formula against each of its ensemble variables, beside the ensembles' own results.
+
+    `names` picks some of the model's parameters. The band comes from the free parameters' errors.
+    """
+    shown = formula_panels(expect("result", result, FitResult))
+    for name in set(chosen := listed("each name", names or (), str)) - dict(shown).keys():
+        raise unknown("formula of an ensemble's numbers:", name, dict(shown))
+    if not (shown := [panel for panel in shown if panel[0] in chosen or not chosen]):
+        raise InputError("this fit has no formula of an ensemble's numbers to draw.")
+    figure, axes = panels(len(shown))
+    for ax, (name, variable) in zip(axes, shown, strict=True):
+        _formula(ax, result, name, variable)
+    return figure
