@@ -210,6 +210,39 @@ def fit(options):
     return None
 
 
+def formulas(options):
+    """A form and a term as formulas, beside the same ones built in."""
+    adler = {"form": "adler", "B0": -5.0, "B1": -2.0, "z2": 1.0}
+    text = "sqrt(sigma)*(B0 + B1*q2)/(sigma - 2*z2)"
+    squares = " + ".join(f"t{i}{j}**2" for i in "123" for j in "123")
+    d = {"form": "ere", "a": 0.3}
+    written = {"s": adler | {"form": "formula", "expr": text, "zeros": ["2*z2"]}, "d": d}
+    models = [
+        jaxqc3.Model(
+            "pi pi pi",
+            k2={"pi-pi": written},
+            kdf={"mine": 500.0},
+            terms={"mine": f"{squares} - delta**2"},
+        ),
+        jaxqc3.Model("pi pi pi", k2={"pi-pi": {"s": adler, "d": d}}, kdf={"quad_B": 500.0}),
+    ]
+    frames, systems = [(0, 0, 0), (0, 0, 1)], ["pi pi", "pi pi pi"]
+    data = jaxqc3.simulate(models[1], 5.0, frames, particles=systems, e_max=4.8)
+
+    def spectrum(model):
+        return [level.e_cm for level in jaxqc3.spectrum(model, 5.0, (0, 0, 1))]
+
+    def whole_fit(model):
+        free = ["k2.pi-pi.s.B0", "k2.pi-pi.s.B1", list(model.params)[-1]]
+        return jaxqc3.Fit(model, data, free).run().chi2
+
+    for name, work in (("a spectrum", spectrum), ("a whole fit", whole_fit)):
+        times = [[median(functools.partial(work, x), 1) for x in models] for _ in range(5)]
+        ours, built_in = np.median(times, axis=0)
+        report(f"{name} with formulas", ours, note=f"{ours / built_in:.2f}x the built-in forms")
+        agree(name, np.abs(np.subtract(*map(work, models))).max(), 1e-6)
+
+
 def volumes(options):
     """The d-wave trimer as the box grows."""
     for L in (15, 25, 37.5, 50, 60):
@@ -245,4 +278,7 @@ def scaling(options):
         report(f"scan of {points:,} energies at mL = {L} ({rows} rows)", seconds, note=note)
 
 
-CASES = {case.__name__: case for case in (energies, levels, mixed, isospin, fit, volumes, scaling)}
+CASES = {
+    case.__name__: case
+    for case in (energies, levels, mixed, isospin, fit, formulas, volumes, scaling)
+}

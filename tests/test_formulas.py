@@ -90,13 +90,13 @@ def test_the_search_needs_no_scale(start):
 
 def test_a_tie_is_a_reparametrisation_and_a_prior_holds():
     own = data().select(lambda label, _: label.ensemble == "C")
-    tied = Fit(BARE, own, [A], formulas={R: f"3*{{{A}}}"}).run()
-    renamed = Fit(BARE, own, ["b"], formulas={A: "1/b", R: "3/b"}, derived={"a": "1/b"}).run()
+    tied = Fit(BARE, own, [A], formulas={R: f"{{{A}}}/50"}).run()
+    renamed = Fit(BARE, own, ["b"], formulas={A: "1/b", R: "1/b/50"}, derived={"a": "1/b"}).run()
     assert renamed.chi2 == pytest.approx(tied.chi2, abs=1e-6)
     assert renamed.derived["a"].error == pytest.approx(tied.errors[A], rel=1e-4)
-    assert tied.model.params[R] == 3 * tied.values[A]
-    held = line(priors={"c1": (0.07, 1e-7)}).run()
-    assert held.values["c1"] == pytest.approx(0.07, abs=1e-6) and held.separate
+    assert tied.model.params[R] == pytest.approx(tied.values[A] / 50)
+    held = line(priors={"c1": (0.0802, 1e-7)}).run()
+    assert held.values["c1"] == pytest.approx(0.0802, abs=1e-6) and held.separate
 
 
 def test_functions_are_formulas_too(tmp_path):
@@ -300,14 +300,15 @@ def test_a_variation_never_derives_from_a_hint(tmp_path):
 formulas = {{ "{A}" = "c0" }}
 [variations.apart]
 per_ensemble = ["{A}"]
-derived = {{ there = "{{{A}@A}}" }}
+derived = {{ here = "{{{A}@A}}" }}
 """
-    with pytest.warns(ValidityWarning, match="does not use .*c1, and so lacks the derived slope"):
+    with pytest.warns(ValidityWarning, match="does not determine the derived .*slope"):
         fits = {
             x: jaxqc3.load_fit(written(tmp_path, FILE + variations), x) for x in ("flat", "apart")
         }
     assert fits["flat"].names == ("c0",) and fits["apart"].names == (f"{A}@A", f"{A}@B", f"{A}@C")
-    assert list(pickle.loads(pickle.dumps(fits["apart"])).run().derived) == ["there"]
+    assert list(pickle.loads(pickle.dumps(fits["apart"])).run().derived) == ["here"]
+    assert list(fits["flat"].problem.formulas.derived) == ["there"]
 
 
 def test_numbers_come_from_samples_or_from_the_levels_table(tmp_path):
@@ -339,6 +340,32 @@ am = "mass"
     )
     with pytest.warns(ValidityWarning, match='write am = "mass"'):
         jaxqc3.load_fit(written(tmp_path, text.replace('am = "mass"', 'am = "0.20000(2)"')))
+
+
+def test_dask_workers_refit_formulas_and_functions():
+    distributed = pytest.importorskip("distributed")
+    fit = line(data(40), derived={"y": lambda c0, c1: c0 / c1})
+    options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1"}
+    with (
+        pytest.warns(ValidityWarning, match="only 40 samples"),
+        distributed.LocalCluster(
+            **options, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}
+        ) as cluster,
+    ):
+        [result] = jaxqc3.compare(
+            {"line": fit}, scheduler=cluster.scheduler_address
+        ).results.values()
+        remote = fit.resample(result, cluster.scheduler_address)
+    here = fit.resample(result).derived["y"]
+    assert remote.derived["y"].resampled_error == pytest.approx(here.resampled_error, rel=1e-6)
+
+
+def test_a_stored_result_with_formulas_loads_whole():
+    path = ROOT / "tests/formats/result-1-formulas.json"
+    stored, result = json.loads(path.read_text()), jaxqc3.load_result(path)
+    assert {key: to_json(result)[key] for key in stored} == stored
+    value = result.model_for("B").q_cot_delta("pi-pi.s", 0.3)
+    assert value == pytest.approx(-1 / (result.values["c0"] + 2 * result.values["c1"]))
 
 
 def test_four_ensembles_give_leading_order_chpt():

@@ -148,6 +148,12 @@ class Formulas:
         """The parameters of the model that are formulas."""
         return [name for name in self.formulas if "." in name]
 
+    @property
+    def named_ensembles(self) -> set[str]:
+        """Those that a formula picks with @."""
+        every = [*self.formulas.values(), *self.derived.values()]
+        return {name.partition("@")[2] for x in every for name in x.names if "@" in name}
+
     def used_by(self, names: Iterable[str]) -> set[str]:
         """All that these formulas need, directly or through others, without ensembles."""
         every, found, todo = {**self.formulas, **self.derived}, set[str](), list(names)

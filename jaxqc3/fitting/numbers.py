@@ -88,7 +88,6 @@ def completed(formulas: Formulas, data: Data, model: Model) -> Formulas:
 
 def warn_of_unused(formulas: Formulas, data: Data) -> None:
     """Warn of an ensemble that has numbers but no levels, and that no formula names."""
-    every = [*formulas.formulas.values(), *formulas.derived.values()]
-    named = {name.partition("@")[2] for formula in every for name in formula.names}
-    for ensemble in sorted(formulas.ensembles.keys() - named - {x.ensemble for x in data.labels}):
+    known = formulas.named_ensembles | {label.ensemble for label in data.labels}
+    for ensemble in sorted(formulas.ensembles.keys() - known):
         warn(f"no level is on the ensemble {ensemble!r}, and no formula names it; check its name.")

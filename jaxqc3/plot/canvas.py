@@ -1,8 +1,9 @@
 """What all plots share: panels, legends, styles, and text that stays text."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec
 
 import matplotlib.pyplot as plt
@@ -12,13 +13,24 @@ from jaxqc3.errors import InputError
 from jaxqc3.symmetry.groups import Frame
 
 _Arguments = ParamSpec("_Arguments")
+_PLAIN_TEXT: dict[Any, bool] = {"text.usetex": False, "text.parse_math": True}
 ENERGY = r"$E_\mathrm{cm}/m$"
 FREE_LINE: dict[str, Any] = {"color": "0.6", "linestyle": "--", "linewidth": 0.9, "zorder": 0}
 
 
-def text_stays_text() -> Any:
-    """A block in which no style sends text to TeX, which would run whatever a name holds."""
-    return plt.rc_context({"text.usetex": False, "text.parse_math": True})
+@contextlib.contextmanager
+def text_stays_text() -> Iterator[None]:
+    """A block in which no style sends text to TeX, which would run whatever a name holds.
+
+    It is no `rc_context`: that would also undo what a notebook sets at its first figure, after
+    which no later figure is shown.
+    """
+    before = {key: plt.rcParams[key] for key in _PLAIN_TEXT}
+    plt.rcParams.update(_PLAIN_TEXT)
+    try:
+        yield
+    finally:
+        plt.rcParams.update(before)
 
 
 def drawn(function: Callable[_Arguments, Figure]) -> Callable[_Arguments, Figure]:
