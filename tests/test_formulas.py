@@ -239,6 +239,20 @@ def test_bad_formulas_are_refused(options, message):
         line(**options)
 
 
+def test_draws_that_overflow_do_not_stop_the_search():
+    power = line(free=["c", "p", "w"], formulas={A: "sqrt(c)*x**p*exp(w*x)"}).run()
+    assert power.converged and power.chi2 == pytest.approx(separately()[2].chi2, abs=1e-5)
+
+
+def test_a_fit_that_runs_into_the_edge_of_a_formula_names_it():
+    with pytest.warns(ValidityWarning) as caught:
+        result = line(
+            formulas={A: "c1*x - sqrt(c0)"}, parameters={"c0": 0.01, "c1": 0.1}, search=False
+        ).run()
+    assert not result.converged
+    assert any(f"formula of {A}@A is not finite at" in str(x.message) for x in caught)
+
+
 def test_a_derived_quantity_without_a_value_is_named():
     with pytest.warns(ValidityWarning, match="formula of y is not finite"):
         result = line(derived={"y": "sqrt(-c0)"}).run()

@@ -11,6 +11,7 @@ from jaxqc3.errors import some, warn
 from jaxqc3.fitting import linear
 from jaxqc3.fitting.descent import End
 from jaxqc3.fitting.footing import counted
+from jaxqc3.fitting.formulas import not_finite, run
 from jaxqc3.fitting.matching import any_order, best_matches
 from jaxqc3.fitting.noise import FEW, Allowance
 from jaxqc3.fitting.problem import Problem
@@ -62,6 +63,13 @@ def _failure(problem: Problem, end: End, result: FitResult) -> Iterator[str]:
             f"the fit did not converge in {result.steps} steps; its values and errors are not a "
             "result. Try fewer free parameters, priors, or more steps."
         )
+        step = linear.decompose(np.nan_to_num(end.jacobian)).response @ end.residuals
+        known, steps = (
+            problem.known(problem.coordinates.parameters(end.z - step)),
+            problem.model_steps,
+        )
+        if fault := not_finite(steps, run(steps, known)):
+            yield f"{fault}, where the data pull the fit; write it so that it holds there."
 
 
 def ran_off(problem: Problem, end: End) -> list[str]:

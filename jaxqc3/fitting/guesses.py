@@ -109,7 +109,7 @@ class Guesses:
     def _of_any_size(self, current: float, count: int) -> np.ndarray:
         """For a new parameter, of which nothing is known but its `current` value."""
         near = current * self._sizes(0.3, 3, count)
-        return self._either(near, self._signed(0.1, 10, count), self._signed(1e-3, 1e3, count))
+        return self._either(near, *(self._signed(1 / size, size, count) for size in (10, 1e3, 1e8)))
 
     def _values(self, parameter: _Parameter, count: int) -> np.ndarray:
         wave, key, q = parameter.wave, parameter.key, self.problem.data.typical_momentum

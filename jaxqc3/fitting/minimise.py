@@ -13,6 +13,7 @@ Evaluate = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 their Jacobians (count, n, p). The residuals are NaN where a level is lost."""
 
 _HALVINGS = 40
+_HUGE = 1e100
 _RESTART = 15  # steps after which L-BFGS is scaled afresh
 
 
@@ -29,9 +30,14 @@ def distance(residuals: np.ndarray, jacobian: np.ndarray) -> float:
     return float(np.linalg.norm(decompose(jacobian).u.T @ residuals))
 
 
+def is_usable(*parts: np.ndarray) -> bool:
+    """Whether residuals and Jacobians are finite, and small enough that their squares are too."""
+    return all((np.abs(part) < _HUGE).all() for part in parts)
+
+
 def _better(old: tuple[np.ndarray, np.ndarray], new: tuple[np.ndarray, np.ndarray]) -> bool:
     """Whether χ² fell. Next to the minimum, where it changes by rounding, the gradient decides."""
-    if not all(np.isfinite(part).all() for part in new):
+    if not is_usable(*new):
         return False
     before, after = old[0] @ old[0], new[0] @ new[0]
     return after < before or (after < before + 1e-5 and distance(*new) < 0.9 * distance(*old))
@@ -49,7 +55,7 @@ class _Descent:
         self.scale, self.curvature = np.zeros(len(theta)), np.zeros((len(theta), len(theta)))
         self.damping, self.growth, self.is_slow = 1e-6, 2.0, False
         self.steps, self.converged = 0, False
-        self.active = bool(np.isfinite(residuals).all() and np.isfinite(jacobian).all())
+        self.active = is_usable(residuals, jacobian)
 
     def propose(self, tolerance: float) -> np.ndarray:
         """The next point to try. Within `tolerance` of the minimum, it is taken and is the last."""

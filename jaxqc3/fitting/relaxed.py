@@ -79,6 +79,6 @@ def fitted_to(problem: Problem, relaxed: Problem, end: End) -> list[np.ndarray]:
     kept: list[int] = []
     for i in np.argsort(chi2.round(2), kind="stable")[: np.isfinite(chi2).sum()]:
         is_new = all(np.linalg.norm(residuals[i] - residuals[j]) > 0.5 for j in kept)
-        if is_new and np.isfinite(jacobians[i]).all() and len(kept) < _KEPT:
+        if is_new and minimise.is_usable(residuals[i], jacobians[i]) and len(kept) < _KEPT:
             kept.append(i)
     return list(problem.coordinates.of(ends[kept]))

@@ -118,7 +118,7 @@ class Stage:
         ).theta
         residuals, jacobians = self._evaluate(ends)
         for end in map(Candidate, ends, (residuals**2).sum(axis=1), jacobians, hinted):
-            if np.isfinite(end.chi2) and np.isfinite(end.jacobian).all():
+            if np.isfinite(end.chi2) and minimise.is_usable(end.jacobian):
                 self._add(end)
         self.found.sort(key=lambda candidate: round(candidate.chi2, 2))
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from jaxqc3.errors import InputError, expect, listed, unknown
 from jaxqc3.fitting.formulas import origins, run, slopes
-from jaxqc3.fitting.result import Estimate, FitResult, FittedLevel
+from jaxqc3.fitting.result import FitResult, FittedLevel
 from jaxqc3.interactions.model import Model
 from jaxqc3.interactions.window import threshold
 from jaxqc3.plot.canvas import (
@@ -173,47 +173,64 @@ def formula_panels(result: FitResult) -> list[tuple[str, str]]:
     return found
 
 
+def _curve(
+    result: FitResult, name: str, numbers: Mapping[str, Any]
+) -> tuple[np.ndarray, np.ndarray, set[str]] | None:
+    """A formula at some numbers, its derivatives by the free parameters, and the numbers it uses.
+
+    None if it needs a parameter that is fitted per ensemble.
+    """
+    (steps, known), full = result.program({_CURVE: numbers}), f"{name}@{_CURVE}"
+    if full not in (behind := origins(steps)):
+        return None
+    used = {key for key in numbers if f"{key}@{_CURVE}" in behind[full]}
+    return run(steps, known)[full], slopes(steps, known, list(result.values), [full])[:, 0].T, used
+
+
+def _marks(
+    ax: Any, rows: Mapping[str, tuple[float, float, float]], named: bool, **style: Any
+) -> None:
+    """The place, value and error for each of some ensembles, which may be `named`."""
+    if rows := {name: row for name, row in rows.items() if np.isfinite(row).all()}:
+        ax.errorbar(*np.transpose(list(rows.values())), linestyle="none", capsize=2, **style)
+    for name, row in rows.items() if named else ():
+        ax.annotate(plain(name), row[:2], (6, 4), textcoords="offset points", size="small")
+
+
 def _formula(ax: Any, result: FitResult, name: str, variable: str) -> None:
-    """One panel. The curve has any other numbers at their mean over the ensembles."""
-    numbers, computed = result.formulas.ensembles, result.computed
+    """One panel. Any other numbers are held at those of the first point, or at their mean."""
+    numbers = result.formulas.ensembles
     measured = list(dict.fromkeys(level.label.ensemble for level in result.levels))
-    points = [e for e in numbers if e not in measured and f"{name}@{e}" in computed]
-    places = {e: numbers[e][variable] for e in [*measured, *points]}
+    fitted = {
+        e: result.computed[f"{name}@{e}"] for e in numbers if f"{name}@{e}" in result.computed
+    }
+    points, places = (
+        [e for e in fitted if e not in measured],
+        {e: numbers[e][variable] for e in fitted},
+    )
+    common = set.intersection(*(set(numbers[e]) for e in measured))
+    held = {key: float(np.mean([numbers[e][key] for e in measured])) for key in common}
+    held |= numbers[points[0]] if points else {}
+
     low, high = min(places.values()), max(places.values())
     margin = 0.05 * (high - low or abs(high) or 1.0)
-    x = np.linspace(low - margin, high + margin, 101)
-    common = set.intersection(*(set(numbers[e]) for e in measured))
-    means = {key: np.mean([numbers[e][key] for e in measured]) for key in common}
-    steps, known = result.program({_CURVE: means | {variable: x}})
-    inputs = origins(steps).get(full := f"{name}@{_CURVE}")  # none if a parameter is per ensemble
-    others = [key for key in sorted(common - {variable}) if f"{key}@{_CURVE}" in (inputs or ())]
-    if inputs:
-        changes = slopes(steps, known, list(result.values), [full])[:, 0].T
-        label = ", ".join(["fit", *(f"{key} = {means[key]:.3g}" for key in others)])
-        _draw_band(ax, x, run(steps, known)[full], changes, result.covariance, label)
-
-    def marks(ensembles: list[str], table: Mapping[str, Estimate], **style: Any) -> None:
-        own = [(places[e], table[key]) for e in ensembles if (key := f"{name}@{e}") in table]
-        if rows := [(at, y.value, y.error) for at, y in own if np.isfinite(y.error)]:
-            ax.errorbar(*np.transpose(rows), linestyle="none", capsize=2, **style)
-
-    hollow = {"color": "C0", "markerfacecolor": "none"}
-    marks(
-        measured if others or not inputs else [],
-        computed,
-        marker="s",
-        label="fit, at each",
-        **hollow,
-    )
-    marks(measured, result.separate, marker="o", markersize=4, color="C1", label="each alone")
-    marks(points, computed, marker="*", markersize=9, color="C0")
-    for ensemble, place in places.items():
-        shown = result.separate.get(key := f"{name}@{ensemble}", computed[key])
-        height = shown.value if np.isfinite(shown.error) else computed[key].value
-        ax.annotate(
-            plain(ensemble), (place, height), (6, 4), textcoords="offset points", size="small"
-        )
+    x = np.union1d(np.linspace(low - margin, high + margin, 101), list(places.values()))
+    moved, label = dict.fromkeys(fitted, 0.0), "each alone"
+    if curve := _curve(result, name, held | {variable: x}):
+        centre, changes, used = curve
+        others = [f"{key} = {held[key]:.3g}" for key in sorted(used - {variable})]
+        _draw_band(ax, x, centre, changes, result.covariance, ", ".join(["fit", *others]))
+        moved = {e: np.interp(places[e], x, centre) - fitted[e].value for e in fitted}
+        label += ", moved there" if others else ""
+    else:
+        points = list(fitted)
+    alone = {e: result.separate[key] for e in measured if (key := f"{name}@{e}") in result.separate}
+    rows = {e: (places[e], own.value + moved[e], own.error) for e, own in alone.items()}
+    _marks(ax, rows, bool(curve), zorder=3, marker="o", markersize=4, color="C1", label=label)
+    rows = {e: (places[e], fitted[e].value, fitted[e].error) for e in points}
+    _marks(ax, rows, True, marker="*", markersize=9, color="C0", label=None if curve else "fit")
     ax.set(xlabel=plain(variable), ylabel=plain(name))
+    ax.margins(x=0.08)
     legend(ax)
 
 
