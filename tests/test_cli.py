@@ -168,6 +168,15 @@ def test_variations_priors_and_resampling(folder, run):
     )
 
 
+def test_a_fit_in_too_large_a_box_is_refused_before_its_free_levels_are_listed(monkeypatch):
+    monkeypatch.setenv("JAXQC3_MEMORY_GB", "25")
+    monkeypatch.setattr("jaxqc3.fitting.sectors.lowest_free", None)
+    data = jaxqc3.Data([jaxqc3.Label("phi phi", 700.0, (0, 0, 0), "A1g", 0)], [2.1], [0.1])
+    model = jaxqc3.Model("phi phi", k2={"phi-phi": {"s": {"form": "ere"}}})
+    with pytest.raises(jaxqc3.InputError, match="GB"):
+        jaxqc3.Fit(model, data, ["k2.phi-phi.s.a"])
+
+
 def test_a_result_of_format_1_loads():
     path = ROOT / "tests/formats/result-1.json"
     stored, again = json.loads(path.read_text()), to_json(jaxqc3.load_result(path))

@@ -123,6 +123,13 @@ def test_a_bad_form_is_named(wave, message):
         jaxqc3.spectrum(pions(form="formula", **wave), 5.0)
 
 
+def test_a_free_form_that_is_not_finite_is_named():
+    data = jaxqc3.simulate(pions(2, **ADLER), 5.0, irrep="A1g")
+    model = pions(2, form="formula", expr="-1/a + log(10 - sigma)")
+    with pytest.raises(InputError, match=r"k2.pi-pi.s is not finite at e_cm = 3\.1[67]"):
+        jaxqc3.Fit(model, data, ["k2.pi-pi.s.a"]).run()
+
+
 def with_term(term, **kdf):
     k2 = {"pi-pi": {"s": {"form": "ere", "a": 0.1}, "d": OFF}}
     return Model("pi pi pi", k2=k2, kdf=kdf, terms={"mine": term} if term else None)
@@ -179,6 +186,9 @@ def test_the_conformal_form_is_the_s2_wave_of_garcia_martin_et_al():
     cot = s**0.5 / (2 * k) * M**2 / (s - 2 * 0.1435**2) * (-79.4 - 63.0 * w)
     np.testing.assert_allclose(model.q_cot_delta("pi-pi.s", (k / M) ** 2), k / M * cot)
     assert 1 / model.q_cot_delta("pi-pi.s", 0.0) == pytest.approx(-0.043, abs=1e-3)
+    assert (
+        len(energies(model.with_params({"k2.pi-pi.s.s0": 16.0}), 5.0, irrep="A1g", e_max=4.0)) == 2
+    )
     with pytest.raises(InputError, match="not finite for some σ"):
         jaxqc3.spectrum(model.with_params({"k2.pi-pi.s.s0": 9.0}), 5.0)
 

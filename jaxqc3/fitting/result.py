@@ -18,6 +18,8 @@ from jaxqc3.interactions.structure import mass_name
 
 def with_error(value: float, error: float) -> str:
     """A value with two digits of its error in brackets: 0.4118(11), or 5200(2100)."""
+    if error == 0:
+        return f"{value:.6g}"
     if not (math.isfinite(error) and error > 0):
         return f"{value:.6g}({'undetermined' if error == math.inf else '?'})"
     places = 1 - math.floor(math.log10(float(f"{error:.1e}")))

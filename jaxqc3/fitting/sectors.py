@@ -125,9 +125,9 @@ def _window(model: Model, data: Data, rows: np.ndarray, depth: float) -> tuple[f
         e_min = min(e_min, measured[lowest] - np.clip(5 * errors[lowest], 0.02, 0.1))
     count, limit = data.indices[rows[-1]] + 1, measured.max() + FURTHEST
     box, group = model.box(label.L), little_group(label.frame)
-    require_frame_memory(model.structure, label.frame, group, box, measured.max() + HEADROOM, 1)
-    free = lowest_free(model.system, box, label.frame, label.irrep, count, limit)
     room = np.clip(3 * errors.max(), HEADROOM, 2 * HEADROOM)
+    require_frame_memory(model.structure, label.frame, group, box, measured.max() + room, 1)
+    free = lowest_free(model.system, box, label.frame, label.irrep, count, limit)
     return window(model, e_min, max(measured.max(), *free[-1:], e_min) + room)
 
 

@@ -66,7 +66,9 @@ def _conformal(
 
     With m_R it is multiplied by m_R² − σ, and with z2 divided by σ − 2 z2.
     """
-    root, rest = at.sigma**0.5, alpha * real_function("sqrt", s0 - at.sigma)
+    gap = namespace(s0, at.sigma).asarray(s0 - at.sigma)
+    gap = namespace(gap).where(abs(gap.real) < 1e-6, 1e-6, gap)  # a window may end exactly at s₀
+    root, rest = at.sigma**0.5, alpha * real_function("sqrt", gap)
     top = root / 2 * _series((root - rest) / (root + rest), B)
     return top * (
         1.0 if m_R is None else m_R**2 - at.sigma

@@ -278,7 +278,9 @@ def in_terms_of(
                 values[f"{wave.path}.{other}"] = 1 / value
             wave = dataclasses.replace(wave, keys=(other, *wave.keys[1:]))
         elif isinstance(wave.form, str) and FORMS[wave.form].series:
-            own = [str(name).removeprefix(f"{wave.path}.") for name in names]
+            own = [
+                key for path, _, key in (str(x).rpartition(".") for x in names) if path == wave.path
+            ]
             keys = FORMS[wave.form].keys_for([*wave.keys, *own])
             new = {key: x for key, x in keys.items() if key not in wave.keys and x is not None}
             values |= {f"{wave.path}.{key}": x for key, x in new.items()}

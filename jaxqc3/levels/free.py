@@ -42,7 +42,9 @@ def lowest_free(
 ) -> np.ndarray:
     """The lowest `count` free e_cm of a sector below `limit`, each as often as it has copies."""
     total = box.masses.sum() * (1 - 1e-9)
-    for e_max in np.linspace(total, limit, 4)[1:] if limit > total else ():
+    tops = np.linspace(total, limit, 4)[1:] if limit > total else np.zeros(0)
+    near = total + 4.0 ** np.arange(1, 20) / box.scale**2  # a large box has its levels far lower
+    for e_max in [*near[near < tops.min(initial=limit)], *tops]:
         found = free_energies(system, box, frame, [irrep], (total, e_max))
         energies = [level.e_cm for level in found for _ in range(level.copies)]
         if len(energies) >= count or e_max == limit:

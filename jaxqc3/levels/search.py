@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxqc3.errors import SolveError
+from jaxqc3.errors import InputError, SolveError
 from jaxqc3.interactions.k2 import Wave
 from jaxqc3.interactions.structure import Numbers
-from jaxqc3.levels.counting import Source, around_extra_poles, pencil, symmetric, zones
+from jaxqc3.levels.counting import Pencil, Source, around_extra_poles, pencil, symmetric, zones
 
 SPACING = 0.02
 RESOLUTION = 1e-9
@@ -60,14 +60,26 @@ class Search:
         for start in range(0, len(e_cm), self.chunk):
             m = pencil(self.source, self.waves, self.numbers, e_cm[start : start + self.chunk])
             if not all(np.isfinite(part).all() for part in m) or not m.is_sound.all():
-                raise SolveError(
-                    f"the condition is not finite near e_cm = {e_cm[start]:.6g}; check that the "
-                    "parameters are of a sensible size and that K₂ is not 0/0 there."
-                )
+                raise self._not_finite(m, e_cm[start : start + self.chunk])
             form = symmetric(m)
             values.append(np.linalg.eigvalsh(form.matrix))
             offsets.append(form.offset)
         return np.concatenate(values), np.concatenate(offsets)
+
+    def _not_finite(self, m: Pencil, e_cm: np.ndarray) -> Exception:
+        """The error for matrices that are not sound, with the wave if its form is the cause."""
+        of_rows = self.source.fixed.rows.wave
+        for point, row in np.argwhere(~np.isfinite(m.P[:, : len(of_rows)]))[:1]:
+            if (wave := self.waves[of_rows[row]]).has_limited_range:
+                return InputError(
+                    f"{wave.path} is not finite at e_cm = {e_cm[point]:.6g}; its form must hold "
+                    "from below threshold (q² < 0) to the top of the window, which in a fit lies "
+                    "at least 0.15 above the highest level."
+                )
+        return SolveError(
+            f"the condition is not finite near e_cm = {e_cm[m.is_sound.argmin()]:.6g}; check that "
+            "the parameters are of a sensible size and that K₂ is not 0/0 there."
+        )
 
     def sample(self, e_cm: np.ndarray, step: np.ndarray | float = _TANGENT_STEP) -> list[_Point]:
         """Add grid points, with the tangents of their eigenvalues over `step`."""
