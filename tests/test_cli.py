@@ -169,11 +169,11 @@ def test_variations_priors_and_resampling(folder, run):
 
 
 def test_a_fit_in_too_large_a_box_is_refused_before_its_free_levels_are_listed(monkeypatch):
-    monkeypatch.setenv("JAXQC3_MEMORY_GB", "25")
+    monkeypatch.setenv("JAXQC3_MEMORY_GB", "1")
     monkeypatch.setattr("jaxqc3.fitting.sectors.lowest_free", None)
     data = jaxqc3.Data([jaxqc3.Label("phi phi", 700.0, (0, 0, 0), "A1g", 0)], [2.1], [0.1])
     model = jaxqc3.Model("phi phi", k2={"phi-phi": {"s": {"form": "ere"}}})
-    with pytest.raises(jaxqc3.InputError, match="GB"):
+    with pytest.raises(jaxqc3.InputError, match=r"e_cm = 2\.4 .* GB"):
         jaxqc3.Fit(model, data, ["k2.phi-phi.s.a"])
 
 
