@@ -107,8 +107,8 @@ def _chew_mandelstam(sigma: Array, m_j: Array, m_k: Array) -> Array:
 def _k_matrix(at: Scattering, m_R: Array = None, g: Array = None, **c: Array) -> Ratio:
     """(√σ/2) [1/(4^ℓ K) + q^(2ℓ) (I + iρ)] with K = g²/(m_R² − σ) + Σ c_n σⁿ.
 
-    That is 1/t = 1/((2q)^(2ℓ) K) + I of arXiv:1507.02599. The real part of I is 0 at m_R², or
-    without a pole at threshold.
+    That is 1/t = 1/((2q)^(2ℓ) K) + I. The real part of I is 0 at m_R²; if K has no pole, it is 0
+    at threshold.
     """
     loop, gap, k_top = _chew_mandelstam(at.sigma, at.m_j, at.m_k), 1.0, _series(at.sigma, c)
     if m_R is not None:
