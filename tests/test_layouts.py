@@ -81,7 +81,9 @@ def test_one_matrix_is_not_taken_for_the_other(read):
 def test_a_folder_with_a_file_for_each_level(tmp_path):
     for name, masses in (("A", 0.1), ("B", 0.2)):
         (tmp_path / name).mkdir()
-        (tmp_path / name / "about.json").write_text(json.dumps({"m pi": masses, "sites": 32}))
+        (tmp_path / name / "about.json").write_text(
+            json.dumps({"m pi": masses, "sites": 32, "d": 0.01})
+        )
         for n, column in zip((2, 10), DRAWS.T, strict=True):
             np.savetxt(tmp_path / name / f"D0_A1g_{n}.txt", np.c_[masses * column, column[::-1]])
     options = {
@@ -94,6 +96,9 @@ def test_a_folder_with_a_file_for_each_level(tmp_path):
     data = load_levels(tmp_path, PIONS, samples={"kind": "bootstrap", "column": 0}, **options)
     assert [(x.ensemble, x.L, x.index) for x in data.labels][1:3] == [("A", 3.2, 1), ("B", 6.4, 0)]
     np.testing.assert_allclose(data.covariance, np.kron(np.eye(2), np.cov(DRAWS.T)), atol=1e-18)
+    loose = options | {"columns": options["columns"] | {"mass_error": "d"}}
+    data = load_levels(tmp_path, PIONS, samples={"kind": "bootstrap", "column": 0}, **loose)
+    assert np.diag(data.covariance)[-2:] == pytest.approx([0.32**2] * 2)  # that of mL
     # As many columns as rows must not be taken for a column for each row.
     options["pattern"] = "A/D{d2}_{irrep}_{n}.txt"
     with pytest.raises(InputError, match=r"2 columns for 1 levels.*column = 0"):

@@ -140,7 +140,8 @@ class _Reader:
     def table(self) -> Table:
         """The header and the rows, with any metadata as further columns."""
         needed, settings = self.needed(), self.settings
-        from_metadata = [[self.columns[name]] for name in SCALES if name in self.mapping]
+        scales = [*SCALES, *(f"{name}_error" for name in SCALES)]
+        from_metadata = [[self.columns[name]] for name in scales if name in self.mapping]
         in_file = [x for x in needed if "metadata" not in settings or x not in from_metadata]
         if "pattern" in settings:
             table = matching_files(self.folder, settings.get("pattern", str), MAX_LEVELS)
@@ -357,9 +358,8 @@ def read_records(
     if not model.theory.has_isospin and any(fields.get("isospin") for *_, fields in chosen):
         warn(
             f"{table.name}: the levels state an isospin, and the model is of definite flavour. "
-            "That "
-            "is right only at the highest isospin; else give the model its isospin and its species "
-            "theirs."
+            "That is right only at the highest isospin; else give the model its isospin and its "
+            "species theirs."
         )
     if reader.wide and "ensemble" not in reader.columns | reader.constants:
         _name_rows(records)
