@@ -137,8 +137,7 @@ def level_value(fields: Mapping[str, str], name: str, rule: str | None) -> Measu
     if rule is None and not math.isclose(up, down, rel_tol=1e-6):
         raise InputError(
             f"{name} has the errors +{up:.3g} and -{down:.3g}, and χ² takes one. State asymmetric "
-            "= "
-            '"mean" or "larger", or "midpoint" to move the value to the middle as well.'
+            '= "mean" or "larger", or "midpoint" to move the value to the middle as well.'
         )
     value += (up - down) / 2 if rule == "midpoint" else 0.0
     error = max(up, down) if rule == "larger" else (up + down) / 2

@@ -48,7 +48,7 @@ def _idle(own: Settings, main: Settings, fixed: Collection[str]) -> set[str]:
 
 
 def _without_lost(
-    tables: Tables, idle: set[str], apart: Collection[str], measured: Collection[str]
+    where: str, tables: Tables, idle: set[str], apart: Collection[str], measured: Collection[str]
 ) -> Tables:
     """A variation's tables, less what it cannot evaluate.
 
@@ -64,7 +64,7 @@ def _without_lost(
     lost -= set(read.targets)  # those are refused, with the reason
     if derived := [name for name in read.derived if name in lost]:
         warn(
-            f"a variation does not determine the derived {', '.join(derived)}, and lacks it; "
+            f"{where} does not determine the derived {', '.join(derived)}, and lacks it; "
             "give it a formula of its own, or fix the parameters that it leaves open."
         )
     return {key: {n: x for n, x in table.items() if n not in lost} for key, table in tables.items()}
@@ -98,7 +98,7 @@ def stated_fit(
     )
     if own is not main:
         measured = {label.ensemble for label in data.labels}
-        tables = _without_lost(tables, idle, apart, measured)
+        tables = _without_lost(own.where, tables, idle, apart, measured)
         wanted = measured | _parsed(tables).named_ensembles
         ensembles = {name: numbers for name, numbers in ensembles.items() if name in wanted}
     priors = {
