@@ -20,7 +20,7 @@ print(f"\n{'parameter':12}{'truth':>9}{'result':>10}{'error':>9}{'pull':>8}")
 for name, value in result.values.items():
     true, error = truth.params[name], result.errors[name]
     print(f"{name:12}{true:9.1f}{value:10.1f}{error:9.1f}{(value - true) / error:+8.2f}")
-print(f"\n{result.summary()}, after {result.steps} steps")
+print(f"\n{result.summary()}")
 
 target.parent.mkdir(parents=True, exist_ok=True)
 plot.fit(result).savefig(target, dpi=150)
