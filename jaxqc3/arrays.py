@@ -9,7 +9,10 @@ Shapes are annotated as `Annotated[Array, "... n n"]`, in jaxtyping's notation. 
 at run time and imports nothing; `tests/test_shapes.py` checks them on every call that it makes.
 """
 
+import contextlib
+import contextvars
 import sys
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,6 +24,23 @@ Array: TypeAlias = Any
 
 STEP = 1e-40
 """The imaginary step that differentiates a NumPy evaluation: f′(x) = Im f(x + i STEP)/STEP."""
+
+_is_analytic = contextvars.ContextVar("analytic", default=False)
+
+
+@contextlib.contextmanager
+def analytic() -> Iterator[None]:
+    """A block in which complex numbers stand for themselves, as at a resonance's pole."""
+    token = _is_analytic.set(True)
+    try:
+        yield
+    finally:
+        _is_analytic.reset(token)
+
+
+def has_step(*values: Array) -> bool:
+    """Whether any of these NumPy values carries a derivative in its imaginary part."""
+    return any(map(np.iscomplexobj, values)) and not _is_analytic.get()
 
 
 def namespace(*values: Array) -> Any:

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqc3.arrays import Array, namespace
+from jaxqc3.arrays import Array, has_step, namespace
 from jaxqc3.errors import InputError, unknown
 
 MAX_LENGTH = 4000
@@ -58,14 +58,14 @@ def _with_step(value: np.ndarray, slope: np.ndarray, x: np.ndarray) -> np.ndarra
 def real_function(name: str, x: Array) -> Array:
     """One of `FUNCTIONS`. Outside its real domain it is NaN, under a complex step too."""
     xp = namespace(x)
-    if xp is not np or not np.iscomplexobj(x):
+    if xp is not np or not has_step(x):
         return getattr(xp, name)(x)
     return _with_step(getattr(np, name)(x.real), _DERIVATIVES[name](x.real), x)
 
 
 def _power(base: Array, exponent: Array) -> Array:
     """For any exponent. A negative base gives NaN unless the exponent is whole."""
-    if namespace(base, exponent) is not np or not np.iscomplexobj(base + exponent):
+    if namespace(base, exponent) is not np or not has_step(base, exponent):
         return base**exponent
     x, y = base.real, exponent.real
     return _with_step(_with_step(x**y, y * x ** (y - 1), base), x**y * np.log(x), exponent)

@@ -80,9 +80,7 @@ def free_levels(
     """The free levels in a window, ordered by L, irrep and energy. Arguments as in `spectrum`."""
     frame = as_frame(frame)
     low, high = window(model, e_min, e_max)
-    names, slots, listed = irrep_names(irrep, frame), model.system.particles, list[int]()
-    for name in model.particles:
-        listed.append(next(i for i, own in enumerate(slots) if own == name and i not in listed))
+    names, listed = irrep_names(irrep, frame), model.slots
     levels = []
     for length in volumes(L):
         for found in free_energies(model.system, model.box(length), frame, names, (low, high)):

@@ -17,9 +17,9 @@ ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("JAXQC3_TEST_DATA", ROOT.parent / "shared" / "data"))
 CASES = DATA.parent / "cases"
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="other people's data are not here")
-SPECTRA, MATRICES, ISOSPIN = (
+SPECTRA, MATRICES, ISOSPIN, AMPLITUDES = (
     {case["name"]: case for case in json.loads((ROOT / f"tests/reference/{name}.json").read_text())}
-    for name in ("spectra", "matrices", "isospin")
+    for name in ("spectra", "matrices", "isospin", "amplitudes")
 )
 MODEL_FILE = """\
 particles = ["pi", "pi", "pi"]
@@ -44,8 +44,18 @@ def scalars(a0=0.1, a2=None, count=3, **kdf):
     return jaxqc3.Model(["phi"] * count, k2={"phi-phi": waves}, kdf=kdf)
 
 
+RHO = {"form": "bw", "m_R": 2.6, "g": 5.8, "I_PV": -20.0}
+
+
+def pions(isospin, kdf=None, count=3, I0=None, I1=None, I2=None, alpha_H=0.0):
+    """Pions with a rho, unless other waves are given."""
+    waves = {"I0": I0 or {"s": ere(-0.3)}, "I1": I1 or {"p": RHO}, "I2": I2 or {"s": ere(0.15)}}
+    species = {"pi": {"mass": 1.0, "parity": -1, "isospin": 1}}
+    return jaxqc3.Model(["pi"] * count, species, {"pi-pi": waves}, kdf, alpha_H, isospin=isospin)
+
+
 def reference_model(name):
-    return jaxqc3.Model(**(SPECTRA | ISOSPIN)[name]["model"])
+    return jaxqc3.Model(**(AMPLITUDES | SPECTRA | ISOSPIN)[name]["model"])
 
 
 def energies(*arguments, **options):

@@ -12,7 +12,7 @@ from support import compilations, derivative, energies, reference_model, scalars
 import jaxqc3
 from jaxqc3 import Data, Fit, InputError, Label, Samples, Scale, ValidityWarning
 from jaxqc3.fitting import minimise
-from jaxqc3.fitting.result import with_error
+from jaxqc3.notation import with_error
 
 A, FREE = "k2.phi-phi.s.a", ["k2.phi-phi.s.a", "kdf.iso0", "kdf.iso1"]
 TRUTH, START = scalars(0.2, iso0=800.0, iso1=-500.0), scalars(0.1)

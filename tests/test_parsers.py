@@ -21,8 +21,10 @@ from jaxqc3 import Data, InputError, Label
 from jaxqc3.expressions import FUNCTIONS, parse
 from jaxqc3.files import cells, patterns, text
 from jaxqc3.files.latex import latex_text
+from jaxqc3.files.momenta import read_momenta
 from jaxqc3.files.results import to_json
-from jaxqc3.fitting.result import with_error
+from jaxqc3.notation import with_error
+from jaxqc3.scattering.requests import read_request
 from jaxqc3.symmetry.groups import irrep_name
 
 hypothesis = pytest.importorskip("hypothesis")
@@ -271,3 +273,38 @@ def test_saved_levels_come_back_whole(ensembles, e_cm, error):
 def test_latex_text_is_ascii_and_balanced(name):
     bare = re.sub(r"\\[{}$]", "", found := latex_text(name))
     assert found.isascii() and bare.count("{") == bare.count("}") and not bare.count("$") % 2
+
+
+STATE = [[1.25, 0.75, 0, 0], [1.25, -0.75, 0, 0], [1, 0, 0, 0]]
+
+
+@seeded
+@given(damaged(json.dumps([{"outgoing": STATE, "incoming": STATE}])))
+def test_a_file_of_momenta_gives_states_on_shell_or_is_refused(content):
+    with tempfile.TemporaryDirectory() as folder, contextlib.suppress(InputError):
+        (path := Path(folder) / "momenta.json").write_text(content, encoding="utf-8")
+        states = np.array(read_momenta(path, [1.0] * 3))
+        np.testing.assert_allclose(states**2 @ [1, -1, -1, -1], 1, atol=1e-3)
+
+
+ENTRIES = st.recursive(
+    st.sampled_from(["pole", "m_df", "delta", "1-", "pi pi", "imag", 1, 3.5, -1, None]) | scraps,
+    lambda inner: st.lists(inner, max_size=3),
+    max_leaves=3,
+)
+
+
+@seeded
+@given(
+    st.sampled_from([{"quantity": "pole", "JP": "0-"}, {"quantity": "delta", "e_cm": 3.0}]),
+    st.dictionaries(
+        st.sampled_from(
+            ["quantity", "part", "particles", "isospin", "JP", "J", "kind", "e_cm", "irrep"]
+        ),
+        ENTRIES,
+        max_size=2,
+    ),
+)
+def test_a_table_of_a_derived_amplitude_is_kept_whole_or_refused(valid, changes):
+    with contextlib.suppress(InputError):
+        assert read_request("x", valid | changes).bound(MIXED, False).entry == valid | changes

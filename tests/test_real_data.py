@@ -272,6 +272,8 @@ def test_the_rho_fit_from_the_released_files():
             assert result.errors[own] == pytest.approx(known["error"], rel=1e-3)
         found = sorted(x.model for x in result.levels if x.label.ensemble == ensemble)
         np.testing.assert_allclose(found, sorted(expected[ensemble]["model"]), atol=1e-5)
+    [rho] = jaxqc3.Amplitude(result, "A30").poles()
+    assert repr(rho.e_cm) == "3.177(13) - 0.159(10)i"
 
 
 @pytest.mark.filterwarnings("ignore::jaxqc3.ValidityWarning")

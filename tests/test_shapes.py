@@ -94,6 +94,9 @@ def test_annotated_shapes_hold():
         sector.levels()
         sector.eigenvalues(4.45)
         fit.run()
+        amplitude = jaxqc3.Amplitude(scalars(2.0, -0.5, quad_B=1e3))
+        amplitude.m_df(amplitude.equilateral([3.2]), amplitude.equilateral(3.2), "2+")
+        amplitude.poles("1-", 2.6, 2.73)
 
     seen = checked(work)
     assert len(seen) > 80 and {("Pencil", "A"), ("Blocks", "U"), ("evaluate", "return")} <= seen

@@ -1,11 +1,12 @@
 """The command line. Nothing heavy is imported until the arguments are understood."""
 
+import importlib
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 
-from jaxqc3.cli.arguments import parse
+from jaxqc3.cli.arguments import OF_AMPLITUDES, parse
 from jaxqc3.errors import InputError, SolveError, ValidityWarning
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
@@ -14,7 +15,8 @@ BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
     options = parse(sys.argv[1:] if argv is None else argv)
-    from jaxqc3.cli import commands
+    module = "scattering" if options.command in OF_AMPLITUDES else "commands"
+    command = getattr(importlib.import_module(f"jaxqc3.cli.{module}"), options.command)
     from jaxqc3.cli.terminal import Terminal
 
     with Terminal(options.quiet) as terminal, warnings.catch_warnings():
@@ -22,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.simplefilter("ignore", DeprecationWarning)  # those between other libraries
         warnings.showwarning = lambda message, *_, **__: terminal.warning(str(message))
         try:
-            return int(getattr(commands, options.command)(options, terminal))
+            return int(command(options, terminal))
         except InputError as error:
             return terminal.error(str(error), BAD_INPUT)
         except SolveError as error:

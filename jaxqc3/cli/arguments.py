@@ -1,16 +1,19 @@
 """The commands' arguments."""
 
 import argparse
+import functools
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from jaxqc3 import __version__
 
 MAX_VOLUMES = 10_000
+OF_AMPLITUDES = ("poles", "phase", "amplitude")
 
 
-def _lengths(text: str) -> list[float]:
+def _sweep(what: str, text: str) -> list[float]:
     try:
         if ":" not in text:
             return [float(part) for part in text.split(",")]
@@ -21,7 +24,7 @@ def _lengths(text: str) -> list[float]:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(
-        f"{text!r} is no box length; give 5, a list 4,5,6, or a sweep 4:6:21 of 2 to "
+        f"{text!r} is no {what}; give 5, a list 4,5,6, or a sweep 4:6:21 of 2 to "
         f"{MAX_VOLUMES} points"
     )
 
@@ -41,7 +44,7 @@ def _sectors(parser: argparse.ArgumentParser) -> None:
     add("model", type=Path, metavar="MODEL", help="a model file")
     add(
         "--L",
-        type=_lengths,
+        type=functools.partial(_sweep, "box length"),
         action="extend",
         required=True,
         help="mL: 5, a list 4,5,6, or a sweep 4:6:21",
@@ -62,11 +65,69 @@ def _sectors(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _amplitudes(
+    poles: argparse.ArgumentParser,
+    phase: argparse.ArgumentParser,
+    amplitude: argparse.ArgumentParser,
+) -> None:
+    for parser in (poles, phase, amplitude):
+        add = parser.add_argument
+        add("source", type=Path, metavar="SOURCE", help="a model file, or a fit's result.json")
+        add("--particles", metavar="NAMES", help="another system, such as 'pi pi' or 'pi pi I=1'")
+        add(
+            "--ensemble",
+            action="append",
+            metavar="NAME",
+            help="one of a result's; repeatable (default: each)",
+        )
+        add("--variation", metavar="NAME", help="one of a result's (default: the main fit)")
+    for parser in (poles, amplitude):
+        parser.add_argument("--JP", action="append", help="such as 0+; repeatable (default: all)")
+    poles.add_argument("--e-min", type=float, metavar="X", help="the lowest real part")
+    poles.add_argument(
+        "--e-max",
+        type=float,
+        metavar="Y",
+        help="the highest real part (default: the inelastic threshold)",
+    )
+
+    energies: dict[str, Any] = {
+        "type": functools.partial(_sweep, "energy"),
+        "action": "extend",
+        "metavar": "E",
+        "help": "4, a list 3,4,5, or a sweep 3:5:41",
+    }
+    add = phase.add_argument
+    add("--e-cm", required=True, **energies)
+    add(
+        "--J",
+        type=int,
+        action="append",
+        help="repeatable (default: each wave of two particles, or 0)",
+    )
+    add("--dimer", metavar="WAVE", help="its wave, such as pi-K.s (default: the most deeply bound)")
+
+    where = amplitude.add_mutually_exclusive_group(required=True)
+    where.add_argument("--momenta", type=Path, metavar="FILE", help="a JSON list of states")
+    where.add_argument("--e-cm", **energies)
+    add = amplitude.add_argument
+    add("--full", action="store_true", help="also give M3, with the ladder")
+    add("--dalitz", action="store_true", help="run over the outgoing Dalitz plot")
+    add("--points", type=int, metavar="N", help="along each side of the Dalitz plot (default 24)")
+    add(
+        "--angle",
+        type=float,
+        metavar="DEGREES",
+        help="turn the outgoing momenta in their plane (default: 0, or 30 with --full)",
+    )
+
+
 def parse(argv: Sequence[str]) -> argparse.Namespace:
     """The options of one command; bad ones end the process with status 2."""
     parser = argparse.ArgumentParser(
         prog="jaxqc3",
-        description="Finite-volume levels of two and three particles, and fits to them.",
+        description="Finite-volume levels of two and three particles, fits to them, and the "
+        "amplitudes that follow.",
     )
     parser.add_argument("--version", action="version", version=f"jaxqc3 {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -81,6 +142,9 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
             "simulate": "a levels file of synthetic data, from a seed",
             "check": "what a fit file holds and all that is doubtful in it, without fitting",
             "fit": "parameters, errors, chi-squared and pulls, from a fit file",
+            "poles": "bound states, virtual states and resonances in infinite volume",
+            "phase": "phase shifts of two particles, or of a particle on a dimer",
+            "amplitude": "the three-particle amplitude, at given momenta or against energy",
         }.items()
     }
     for name in ("spectrum", "scan", "free", "simulate"):
@@ -134,6 +198,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         parsers[name].add_argument(
             "--overwrite", action="store_true", help="replace an earlier output"
         )
+    _amplitudes(*(parsers[name] for name in OF_AMPLITUDES))
     for command in parsers.values():
         command.add_argument(
             "--isospin", metavar="I", help="a total in place of the model's, such as 1 or 1/2"
@@ -145,7 +210,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     for word in argv:
         attach = (
             words
-            and words[-1] in ("--frame", "--L", "--e-min", "--e-max")
+            and words[-1] in ("--frame", "--L", "--e-min", "--e-max", "--e-cm")
             and re.match(r"-[\d.]", word)
         )
         words.append(f"{words.pop()}={word}" if attach else word)

@@ -3,14 +3,14 @@
 import dataclasses
 import os
 from argparse import Namespace
-from collections.abc import Callable, Iterator
-from pathlib import Path
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from jaxqc3 import cache, scanning
 from jaxqc3.cli import tables
+from jaxqc3.cli.output import check_target, draw, start
 from jaxqc3.cli.terminal import Terminal
 from jaxqc3.errors import InputError, whole
 from jaxqc3.files import report
@@ -29,36 +29,6 @@ from jaxqc3.storage import write_text
 from jaxqc3.symmetry.groups import Frame, irreps_by_frame
 
 _MAP_ROWS = 150
-_PLOT_FORMATS = (".png", ".pdf", ".svg")
-
-
-def _check_target(path: Path | None, formats: tuple[str, ...] = (), made: bool = False) -> None:
-    """Refuse, before any work is done, a file that could not be written.
-
-    Its folder need not exist yet if it is about to be `made`.
-    """
-    if path is None:
-        return
-    if formats and path.suffix.lower() not in formats:
-        raise InputError(f"cannot draw to {path}; end its name with one of: {', '.join(formats)}.")
-    if path.is_dir() or not (made or (path.parent.is_dir() and os.access(path.parent, os.W_OK))):
-        raise InputError(
-            f"cannot write {path}; name a file in a folder that exists and can be written."
-        )
-
-
-def _draw(options: Namespace, figure: Callable[[Any], Any]) -> None:
-    if options.plot:
-        from jaxqc3 import plot
-
-        report.save_figure(figure(plot), options.plot)
-
-
-def _start(options: Namespace) -> None:
-    os.environ["MPLBACKEND"] = "agg"
-    output = getattr(options, "output", None)
-    made = options.command == "fit" and output and options.plot and options.plot.parent == output
-    _check_target(options.plot, _PLOT_FORMATS, bool(made))
 
 
 def _use_cache(options: Namespace) -> None:
@@ -70,7 +40,7 @@ def _use_cache(options: Namespace) -> None:
 
 def _read(options: Namespace) -> tuple[Model, dict[Frame, tuple[str, ...]]]:
     """The model, and the irreps asked for in each frame."""
-    _start(options)
+    start(options)
     volumes(options.L)
     frames = [parse_frame(text) for text in options.frame or ["0,0,0"]]
     return load_model(options.model, options.isospin), irreps_by_frame(frames, options.irrep)
@@ -99,7 +69,7 @@ def spectrum(options: Namespace, terminal: Terminal) -> int:
     else:
         tables.spectrum(terminal, levels)
     as_map = options.sensitivity and 0 < len(levels) <= _MAP_ROWS
-    _draw(options, lambda plot: plot.sensitivity(levels) if as_map else plot.levels(levels, model))
+    draw(options, lambda plot: plot.sensitivity(levels) if as_map else plot.levels(levels, model))
     return 0
 
 
@@ -115,7 +85,7 @@ def free(options: Namespace, terminal: Terminal) -> int:
         terminal.json({"levels": [entry | {"kind": "free"} for entry in _entries(levels)]})
     else:
         tables.free(terminal, levels)
-    _draw(options, lambda plot: plot.levels(levels, model))
+    draw(options, lambda plot: plot.levels(levels, model))
     return 0
 
 
@@ -148,14 +118,14 @@ def scan(options: Namespace, terminal: Terminal) -> int:
     else:
         for part in parts:
             tables.scan(terminal, *part)
-    _draw(options, lambda plot: plot.scan(scans, model))
+    draw(options, lambda plot: plot.scan(scans, model))
     return 0
 
 
 def simulate(options: Namespace, terminal: Terminal) -> int:
     """Synthetic levels."""
     model, sectors = _read(options)
-    _check_target(options.output)
+    check_target(options.output)
     if options.output and options.output.exists() and not options.overwrite:
         raise InputError(f"{options.output} exists; choose another name, or add --overwrite.")
     systems = []
@@ -177,13 +147,13 @@ def simulate(options: Namespace, terminal: Terminal) -> int:
         tables.data(terminal, data)
     else:
         terminal.say(levels_text(data).rstrip("\n"))
-    _draw(options, lambda plot: plot.data(data))
+    draw(options, lambda plot: plot.data(data))
     return 0
 
 
 def check(options: Namespace, terminal: Terminal) -> int:
     """What a fit file holds."""
-    _start(options)
+    start(options)
     found = check_file(options.fit, options.levels, options.isospin)
     if options.json:
         content = dataclasses.asdict(found)
@@ -194,13 +164,13 @@ def check(options: Namespace, terminal: Terminal) -> int:
         terminal.json(plain(content))
     else:
         tables.check(terminal, found)
-    _draw(options, lambda plot: plot.check(found))
+    draw(options, lambda plot: plot.check(found))
     return 0
 
 
 def fit(options: Namespace, terminal: Terminal) -> int:
     """A fit, with its variations and refits."""
-    _start(options)
+    start(options)
     file = read_fit_file(options.fit, options.levels, options.isospin)
     main, resample = file.fits[MAIN], options.resample or file.resample
     if resample and main.data.samples is None:
@@ -235,5 +205,5 @@ def fit(options: Namespace, terminal: Terminal) -> int:
     finally:  # a closed pipe must not lose the result
         if options.output:
             report.save_result(outcome, options.output, options.overwrite)
-    _draw(options, lambda plot: plot.fit(results[MAIN]))
+    draw(options, lambda plot: plot.fit(results[MAIN]))
     return 0 if all(result.converged for result in results.values()) else 1

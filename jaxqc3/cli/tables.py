@@ -8,7 +8,8 @@ from jaxqc3.cli.terminal import Terminal
 from jaxqc3.fitting.compare import Comparison
 from jaxqc3.fitting.data import Data, Label
 from jaxqc3.fitting.overview import Check
-from jaxqc3.fitting.result import FitResult, with_error
+from jaxqc3.fitting.result import FitResult
+from jaxqc3.notation import with_error
 from jaxqc3.scanning import Scan
 from jaxqc3.spectra import FreeLevel, Level
 

@@ -67,7 +67,8 @@ class Projection:
         edges = np.cumsum([0, *(part.rank for part in structure.parts)])
         found, owners = [np.zeros((0, d, edges[-1]))], []
         for number, part in enumerate(structure.parts):
-            own = _invariants(self.matrices, part.representation(structure.group)) * np.sqrt(d)
+            own = _invariants(self.matrices, part.representation(structure.group.elements))
+            own = own * np.sqrt(d)
             found.append(
                 np.pad(own, ((0, 0), (0, 0), (edges[number], edges[-1] - edges[number + 1])))
             )

@@ -14,7 +14,8 @@ from jaxqc3.files.latex import latex_text
 from jaxqc3.files.results import RESULT_FILE, estimate_entry, plain, to_json
 from jaxqc3.files.writing import csv_text, label_cells, plain_cell
 from jaxqc3.fitting.compare import Comparison
-from jaxqc3.fitting.result import FitResult, with_error
+from jaxqc3.fitting.result import FitResult
+from jaxqc3.notation import with_error
 from jaxqc3.storage import atomic, write_text
 
 CHECKPOINT_FOLDER = "unfinished-refits"

@@ -19,7 +19,8 @@ Tables = dict[str, dict[str, Any]]
 
 
 def _table(settings: Settings, key: str) -> dict[str, Any]:
-    return flattened(settings.get(key, dict, {}))
+    table = settings.get(key, dict, {})
+    return dict(table) if key == "derived" else flattened(table)  # an amplitude is a table
 
 
 def _names(settings: Settings, *keys: str) -> list[str]:

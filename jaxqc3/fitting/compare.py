@@ -11,7 +11,8 @@ import numpy as np
 from jaxqc3.errors import InputError, ValidityWarning, expect, listed, some, warn
 from jaxqc3.fitting.cluster import run_tasks
 from jaxqc3.fitting.fit import Fit
-from jaxqc3.fitting.result import Estimate, FitResult, with_error
+from jaxqc3.fitting.result import Estimate, FitResult
+from jaxqc3.notation import with_error
 from jaxqc3.resources import Progress
 
 

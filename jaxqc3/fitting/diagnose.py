@@ -15,9 +15,10 @@ from jaxqc3.fitting.formulas import not_finite, run
 from jaxqc3.fitting.matching import any_order, best_matches
 from jaxqc3.fitting.noise import FEW, Allowance
 from jaxqc3.fitting.problem import Problem
-from jaxqc3.fitting.result import FitResult, with_error
+from jaxqc3.fitting.result import FitResult
 from jaxqc3.fitting.sectors import FitSector
 from jaxqc3.interactions.window import threshold, valid_range, warn_if_invalid
+from jaxqc3.notation import with_error
 from jaxqc3.spectra import warn_if_truncated
 from jaxqc3.symmetry.harmonics import WAVES
 

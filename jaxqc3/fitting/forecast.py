@@ -11,6 +11,7 @@ from jaxqc3.fitting import linear
 from jaxqc3.fitting.data import checked_covariance
 from jaxqc3.fitting.formulas import Formulas, among, not_finite, read_formulas, run, slopes
 from jaxqc3.interactions.model import Model
+from jaxqc3.scattering.requests import Request
 from jaxqc3.spectra import Level
 
 
@@ -111,6 +112,8 @@ def forecast(
     sets = {ensemble: listed("each level", own, Level) for ensemble, own in sets.items()}
     given, names = [x for own in sets.values() for x in own], listed("each of free", free, str)
     read, errors = read_formulas(parameters, formulas, derived, ensembles, names)
+    if any(isinstance(x, Request) for x in read.derived.values()):
+        read = read.bound(expect("model", model, Model))
     design = _design(sets, [*names, *(f"{name}@{e}" for e, name in errors)], read, model)
     if np.ndim(error) < 2:
         if np.shape(error) not in ((), (len(given),)):

@@ -16,6 +16,9 @@ from jaxqc3.arrays import STEP, Array, namespace
 from jaxqc3.errors import InputError, expect, finite, positive, unknown
 from jaxqc3.expressions import NAME, RESERVED, Expression, parse
 from jaxqc3.interactions.calling import call_user
+from jaxqc3.interactions.model import Model
+from jaxqc3.interactions.structure import mass_name
+from jaxqc3.scattering.requests import Request, read_request
 
 MAX_FORMULAS = 200
 BOX = "mL"
@@ -42,7 +45,7 @@ class Function:
         return self.function(**given)
 
 
-Formula = Expression | Function
+Formula = Expression | Function | Request
 
 
 def as_formula(where: str, given: Any) -> Formula:
@@ -169,6 +172,19 @@ class Formulas:
         joined = {e: {**self.ensembles.get(e, {}), **ensembles.get(e, {})} for e in names}
         return dataclasses.replace(self, ensembles=joined)
 
+    def bound(self, model: Model, masses_have_errors: bool = False) -> "Formulas":
+        """The same, with each number of an amplitude tied to the model's parameters."""
+        differ = any(
+            numbers.get(mass_name(name), mass) != mass
+            for numbers in self.ensembles.values()
+            for name, mass in model.masses.items()
+        )
+        derived = {
+            name: x.bound(model, differ or masses_have_errors) if isinstance(x, Request) else x
+            for name, x in self.derived.items()
+        }
+        return dataclasses.replace(self, derived=derived)
+
     def plan(
         self, parameters: Iterable[str], measured: Collection[str], unsigned: Collection[str] = ()
     ) -> tuple[Step, ...]:
@@ -226,7 +242,11 @@ class Formulas:
         """The keys of a fit file; None if any formula is a Python function."""
         tables = {"formulas": self.formulas, "derived": self.derived}
         texts = {
-            key: {name: x.text for name, x in table.items() if isinstance(x, Expression)}
+            key: {
+                name: x.text if isinstance(x, Expression) else x.entry
+                for name, x in table.items()
+                if not isinstance(x, Function)
+            }
             for key, table in tables.items()
         }
         if any(len(texts[key]) < len(table) for key, table in tables.items()):
@@ -273,10 +293,13 @@ def read_formulas(
             if key != "formulas" or "." not in str(name) or "@" in name:
                 _check_name(f"an entry of {key}", name)
     numbers, errors = _read_numbers(given["ensembles"])
-    own, reported = (
-        {name: as_formula(f"the formula of {name}", x) for name, x in given[key].items()}
-        for key in ("formulas", "derived")
-    )
+    own = {name: as_formula(f"the formula of {name}", x) for name, x in given["formulas"].items()}
+    reported = {
+        name: read_request(name, x)
+        if isinstance(x, Mapping)
+        else as_formula(f"the formula of {name}", x)
+        for name, x in given["derived"].items()
+    }
     values = {n: np.nan if x is None else finite(n, x) for n, x in given["parameters"].items()}
     read = Formulas(values, own, reported, numbers)
     kinds = {

@@ -45,6 +45,7 @@ def pose(
     numbers.warn_of_unused(formulas, data)
     formulas = numbers.completed(formulas, data, model)
     model = _with_free(model, formulas, varied, expect("search", search, bool))
+    formulas = formulas.bound(model, any(x.name.startswith("species.") for x in data.scales))
 
     ensembles = dict.fromkeys(label.ensemble for label in data.labels)
     given = {**model.params, **formulas.parameters}

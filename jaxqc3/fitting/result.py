@@ -1,6 +1,5 @@
 """What a fit gives."""
 
-import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,26 +13,7 @@ from jaxqc3.fitting.formulas import Formulas, Step, run
 from jaxqc3.fitting.linear import correlation
 from jaxqc3.interactions.model import Model
 from jaxqc3.interactions.structure import mass_name
-
-
-def with_error(value: float, error: float) -> str:
-    """A value with two digits of its error in brackets: 0.4118(11), or 5200(2100)."""
-    if error == 0:
-        return f"{value:.6g}"
-    if not (math.isfinite(error) and error > 0):
-        return f"{value:.6g}({'undetermined' if error == math.inf else '?'})"
-    places = 1 - math.floor(math.log10(float(f"{error:.1e}")))
-    if places > 12 or places < -5:
-        power = math.floor(math.log10(max(abs(value), error)))
-        return (
-            f"{with_error(value / 10.0**power, error / 10.0**power)}e{power}"
-            if power
-            else f"{value:.15g}({error:.1e})"
-        )
-    if places <= 0:
-        return f"{round(value, places) + 0.0:.0f}({round(error, places):.0f})"
-    digits = f"{error:.1f}" if places == 1 else f"{error * 10**places:.0f}"
-    return f"{value:.{places}f}({digits})"
+from jaxqc3.notation import with_error
 
 
 @dataclass(frozen=True)
@@ -227,12 +207,12 @@ class FitResult:
             ensemble: one with levels, or a point among the fit's `ensembles`.
             values: others for some of the free parameters, which the formulas then follow.
         """
-        known = dict.fromkeys([*(x.label.ensemble for x in self.levels), *self.formulas.ensembles])
-        if ensemble not in known:
+        if ensemble not in (known := self.ensembles()):
             raise unknown("ensemble", ensemble, known)
         for name in (values or {}).keys() - self.values.keys():
             raise unknown("free parameter", name, self.values)
         steps, start = self.program()
+        steps = tuple(x for x in steps if x.name.partition("@")[0] not in self.formulas.derived)
         found, model = run(steps, start | dict(values or {})), self.stored_model()
         own = {mass_name(s): m for s, m in self.masses.get(ensemble, {}).items()}
         for name in [*model.theory.names, *map(mass_name, model.masses)]:
@@ -242,7 +222,12 @@ class FitResult:
                 raise InputError(f"{name} has no value on {ensemble!r}; give the numbers it needs.")
         return model.with_params(own)
 
-    # The next three are for the package's other layers.
+    # The next four are for the package's other layers.
+
+    def ensembles(self) -> list[str]:
+        """Those with levels, and then the points."""
+        measured = [level.label.ensemble for level in self.levels]
+        return list(dict.fromkeys([*measured, *self.formulas.ensembles]))
 
     def estimates(self) -> dict[str, Estimate]:
         """The free parameters with all their errors."""
@@ -266,6 +251,7 @@ class FitResult:
     ) -> tuple[tuple[Step, ...], dict[str, Array]]:
         """The steps of the formulas, at further `points` too, and the values they start from."""
         model, formulas = self.stored_model(), self.formulas.with_numbers(points or {})
+        formulas = formulas.bound(model)
         apart = {*formulas.formulas, *(name.partition("@")[0] for name in self.values)}
         fixed = {n: x for n, x in {**model.params, **formulas.parameters}.items() if n not in apart}
         measured = dict.fromkeys(level.label.ensemble for level in self.levels)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxqc3.arrays import Array, namespace
+from jaxqc3.arrays import Array, has_step, namespace
 
 _CHUNK = 2048
 
@@ -27,7 +27,7 @@ def call_user(
 ) -> Any:
     """`function(*arrays, **values)`, in the array library of its arguments.
 
-    The function only ever sees real numbers, and one number for each of `values`.
+    The function never sees a complex step, and sees one number for each of `values`.
     """
     import jax
 
@@ -36,7 +36,7 @@ def call_user(
         return function(*arrays, **values)
     if any(np.ndim(value) for value in values.values()):
         return _call_for_each(function, arrays, values)
-    if not any(np.iscomplexobj(leaf) for leaf in leaves):
+    if not has_step(*leaves):
         return jax.tree.map(np.asarray, function(*arrays, **values))
     value, change = _with_change(function, *_real_and_imaginary((arrays, dict(values))))
     return jax.tree.map(lambda x, dx: np.asarray(x) + 1j * np.asarray(dx, float), value, change)

@@ -9,6 +9,7 @@ from typing import Any
 from jaxqc3.arrays import Array, is_traced, namespace
 from jaxqc3.errors import InputError, finite, positive, unknown
 from jaxqc3.interactions import reading
+from jaxqc3.interactions.k2 import Wave
 from jaxqc3.interactions.kdf import Term, term_entry
 from jaxqc3.interactions.structure import Numbers, Params, Structure, mass_name
 from jaxqc3.interactions.theory import Theory, require_waves
@@ -191,6 +192,15 @@ class Model:
         return require_waves(self.theory.structure(self.particles, self._total))
 
     @property
+    def slots(self) -> list[int]:
+        """The slot of each of the particles, in their own order."""
+        found: list[int] = []
+        for name in self.particles:
+            same = (i for i, own in enumerate(self.system.particles) if own == name)
+            found.append(next(i for i in same if i not in found))
+        return found
+
+    @property
     def kdf_path(self) -> str:
         """Where the K_df of the model's particles stands."""
         return self.theory.table(self.particles, self.system.total).path
@@ -231,6 +241,12 @@ class Model:
             if name not in old and name.startswith("kdf.") and "_pole." not in name:
                 values[name] = 0.0
         return self._with(theory=theory, _params=values)
+
+    def with_wave(self, wave: Wave, values: Params) -> "Model":
+        """A copy with another form for one of its waves, and the `values` of any new keys."""
+        waves = tuple(wave if own.path == wave.path else own for own in self.theory.waves)
+        theory = dataclasses.replace(self.theory, waves=waves)
+        return self._with(theory=theory, _params=self._params | dict(values))
 
     def keeping(self, names: Iterable[str]) -> "Model":
         """A copy with only those waves and terms whose parameters are all among `names`."""

@@ -3,7 +3,7 @@
 Its factor of flavour depends on the two channels alone, and is `System.recoupling`.
 """
 
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,29 @@ from jaxqc3.symmetry.groups import Group
 from jaxqc3.symmetry.harmonics import harmonics
 from jaxqc3.symmetry.states import Box, free_energy, omega
 from jaxqc3.symmetry.system import System
+
+
+class Partners(NamedTuple):
+    """Where each spectator k (second index) sits in the pair of each spectator p (first index)."""
+
+    allowed: Annotated[np.ndarray, "p k"]  # whether that pair has k's species
+    sign: Annotated[np.ndarray, "p k"]  # −1 for its second member, as Y_ℓm(−v) = (−1)^ℓ Y_ℓm(v)
+    slot_k: Annotated[np.ndarray, "p k"]
+    slot_b: Annotated[np.ndarray, "p k"]  # the other member, which is exchanged
+
+
+def partners(system: System, slots: Annotated[np.ndarray, "p 3"]) -> Partners:
+    """Those among spectators with these slots."""
+    species = np.array([system.particles.index(name) for name in system.particles])
+    own, first, second = species[slots].T
+    is_first = first[:, None] == own
+    slot_j, slot_k = slots[:, 1:2], slots[:, 2:]
+    return Partners(
+        is_first | (second[:, None] == own),
+        np.where(is_first, 1.0, -1.0),
+        np.where(is_first, slot_j, slot_k),
+        np.where(is_first, slot_k, slot_j),
+    )
 
 
 class Exchange:
@@ -27,21 +50,15 @@ class Exchange:
     ) -> None:
         self.spectators, self.ells = spectators, ells
         self.images = group.act(spectators.n)
-        species = np.array([system.particles.index(name) for name in system.particles])
-        own, first, second = species[spectators.slots].T
-        is_first = first[:, None] == own
-        self.allowed = is_first | (second[:, None] == own)
-        self.sign = np.where(is_first, 1.0, -1.0)  # Y_ℓm(−v) = (−1)^ℓ Y_ℓm(v)
-        slot_p, slot_j, slot_k = (slot[:, None] for slot in spectators.slots.T)
-        slot_spectator = np.where(is_first, slot_j, slot_k)
-        self.slot_b = np.where(is_first, slot_k, slot_j)
+        self.allowed, self.sign, slot_spectator, self.slot_b = partners(system, spectators.slots)
+        slot_p = spectators.slots[:, :1]
         n2 = (spectators.n**2).sum(1)
         d = spectators.d
         self.n2_b = (
             (d**2).sum(1)[:, None, None] + n2[:, None] - 2 * np.tensordot(d, self.images, (1, 2))
         )
         by_slot = np.zeros((*self.n2_b.shape, 3), dtype=np.int32)
-        p, k = np.indices(is_first.shape)
+        p, k = np.indices(self.sign.shape)
         by_slot[p, k, :, slot_p] = n2[:, None, None]
         by_slot[p, k, :, slot_spectator] = n2[:, None]
         by_slot[p, k, :, self.slot_b] = self.n2_b

@@ -16,7 +16,7 @@ from jaxqc3.arrays import Array, namespace, powers
 from jaxqc3.interactions.kdf import Term
 from jaxqc3.kinematics.pairs import Geometry, Pair, Spectators, boost
 from jaxqc3.kinematics.terms import Points, checked_degree, evaluate
-from jaxqc3.symmetry.groups import Frame, Group
+from jaxqc3.symmetry.groups import Frame
 from jaxqc3.symmetry.harmonics import degrees, exponents, harmonics, monomials
 from jaxqc3.symmetry.states import Box
 from jaxqc3.symmetry.system import System
@@ -84,11 +84,13 @@ class Separable:
         )
         return (points.flavor[:, None] @ values)[:, 0]
 
-    def representation(self, group: Group) -> Annotated[np.ndarray, "g rank rank"]:
-        """The matrices D(g) with φ(gx) = D(g) φ(x)."""
-        order = len(group.elements)
+    def representation(
+        self, elements: Annotated[np.ndarray, "g 3 3"]
+    ) -> Annotated[np.ndarray, "g rank rank"]:
+        """The matrices D(g) with φ(gx) = D(g) φ(x), for rotations or reflections g."""
+        order = len(elements)
         rotated = np.tile(self.probes.x.reshape(-1, 2, 4), (order, 1, 1, 1))
-        rotated[..., 1:] = rotated[..., 1:] @ group.elements.swapaxes(1, 2)[:, None]
+        rotated[..., 1:] = rotated[..., 1:] @ elements.swapaxes(1, 2)[:, None]
         values = self.at(Points(rotated.reshape(-1, 8), np.tile(self.probes.flavor, (order, 1))))
         return (self.from_probes @ values.reshape(order, self.rank, self.rank)).swapaxes(1, 2)
 

@@ -1,0 +1,158 @@
+"""Plots of infinite-volume results: poles, phase shifts, amplitudes and Dalitz plots."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxqc3.errors import InputError, expect, listed
+from jaxqc3.plot.canvas import ENERGY, drawn, legend, panels, plain
+from jaxqc3.scattering.amplitude import Phase, Pole
+from jaxqc3.scattering.momenta import pair_masses2
+from jaxqc3.scattering.observable import Observable
+
+M_DF = r"m^2 \mathcal{M}_{\mathrm{df},3}"
+M_3 = r"m^2 \mathcal{M}_3"
+_MARKERS = {"bound": "o", "virtual": "s", "resonance": "D"}
+
+
+def _by_label(given: Any) -> dict[str, Any]:
+    return dict(given) if isinstance(given, Mapping) else {"": given}
+
+
+def _ellipse(number: Observable) -> np.ndarray:
+    """The complex points at one standard error from a number."""
+    turn = np.linspace(0, 2 * np.pi, 101)
+    error, lag = np.complex128(number.error), np.arccos(np.float64(number.correlation))
+    return number.value + error.real * np.cos(turn) + 1j * error.imag * np.cos(turn - lag)
+
+
+@drawn
+def poles(found: Sequence[Pole] | Mapping[str, Sequence[Pole]], ax: Any = None) -> Figure:
+    """Poles in the complex plane, with their error ellipses; or several lists of them, by name."""
+    figure, [ax] = panels(1, ax)
+    colours: dict[str, str] = {}
+    for name, own in _by_label(found).items():
+        for pole in listed("each pole", own, Pole):
+            J, parity, place = pole.JP[:-1], pole.JP[-1], pole.e_cm.value
+            series = f"{plain(name)} ${J}^{parity}$".strip()
+            colour = colours.setdefault(series, f"C{len(colours)}")
+            style = {
+                "color": colour,
+                "markerfacecolor": "none" if pole.kind == "virtual" else colour,
+            }
+            ax.plot(
+                place.real,
+                place.imag,
+                _MARKERS[pole.kind],
+                markersize=4,
+                label=f"{series} {pole.kind}",
+                **style,
+            )
+            if pole.e_cm.error is not None and np.isfinite(pole.e_cm.error):
+                outline = _ellipse(pole.e_cm)
+                ax.fill(outline.real, outline.imag, facecolor=(colour, 0.25), edgecolor=colour)
+    if not colours:
+        ax.text(0.5, 0.6, "no pole in the window", ha="center", transform=ax.transAxes)
+    ax.axhline(0, color="k", linewidth=0.6, zorder=0)
+    ax.set(xlabel=f"Re {ENERGY}", ylabel=f"Im {ENERGY}")
+    ax.margins(0.1)
+    legend(ax)
+    return figure
+
+
+def _curve(ax: Any, x: np.ndarray, y: np.ndarray, error: np.ndarray | None, label: str) -> None:
+    """A line with its band, or points with their bars if there are only a few."""
+    order = np.argsort(x)
+    x, y, error = x[order], y[order], None if error is None else error[order]
+    if len(x) < 8:
+        ax.errorbar(
+            x, y, error, marker="o", markersize=4, linestyle="none", capsize=2, label=label or None
+        )
+        return
+    [line] = ax.plot(x, y, label=label or None)
+    if error is not None:
+        ax.fill_between(x, y - error, y + error, color=line.get_color(), alpha=0.25, linewidth=0)
+
+
+def _parts(number: Observable, part: Callable[[Any], Any]) -> tuple[np.ndarray, Any]:
+    error = None if number.error is None else part(np.ravel(number.error))
+    return part(np.ravel(number.value)), error
+
+
+@drawn
+def phase(found: Phase | Sequence[Phase] | Mapping[str, Sequence[Phase]]) -> Figure:
+    """δ against energy with its band, and the inelasticity if it is not 1; or several, by name."""
+    every = [
+        (name, x)
+        for name, own in _by_label(found).items()
+        for x in listed("each phase", own, Phase)
+    ]
+    is_elastic = all(np.allclose(x.inelasticity.value, 1, 0, 1e-7) for _, x in every)
+    figure, axes = panels(1 if is_elastic else 2)
+    for name, own in every:
+        e_cm, label = np.ravel(own.e_cm), f"{plain(name)} $J = {own.J}$".strip()
+        (delta, error), order = _parts(own.delta, np.degrees), np.argsort(e_cm)
+        if len(e_cm) >= 8 and np.abs(delta).max() <= 90:
+            delta[order] = np.unwrap(delta[order], period=180)
+        _curve(axes[0], e_cm, delta, error, label)
+        if not is_elastic:
+            _curve(axes[1], e_cm, *_parts(own.inelasticity, np.real), label)
+    for ax, name in zip(axes, (r"$\delta$ (degrees)", "$|S|$"), strict=False):
+        ax.set(xlabel=ENERGY, ylabel=name)
+    legend(axes[0])
+    return figure
+
+
+@drawn
+def amplitude(
+    e_cm: Any, values: Observable | Mapping[str, Observable], symbol: str = M_DF
+) -> Figure:
+    """The real and imaginary part of an amplitude against energy, with bands; or several, by name.
+
+    `symbol` is its name, in Matplotlib's mathematics.
+    """
+    figure, axes = panels(2)
+    for name, own in _by_label(values).items():
+        if np.shape(expect("values", own, Observable).value) != np.shape(e_cm):
+            raise InputError("give one value for each e_cm; of several flavour states, choose two.")
+        for ax, part in zip(axes, (np.real, np.imag), strict=True):
+            _curve(ax, np.ravel(e_cm), *_parts(own, part), plain(name))
+    for ax, part_name in zip(axes, ("Re", "Im"), strict=True):
+        ax.axhline(0, color="k", linewidth=0.6, zorder=0)
+        ax.set(xlabel=ENERGY, ylabel=rf"{part_name} ${symbol}$")
+    legend(axes[0])
+    return figure
+
+
+@drawn
+def dalitz(
+    momenta: Any, values: Observable | Mapping[str, Observable], symbol: str = M_DF
+) -> Figure:
+    """The squared modulus of an amplitude over the `momenta` of `Amplitude.dalitz`."""
+    every, momenta = _by_label(values), np.asarray(momenta, dtype=float)
+    figure, axes = panels(len(every))
+    for ax, (name, own) in zip(axes, every.items(), strict=True):
+        if (
+            *np.shape(expect("values", own, Observable).value),
+            3,
+            4,
+        ) != momenta.shape or momenta.ndim != 4:
+            raise InputError(
+                "give the momenta of Amplitude.dalitz, and one value for each; of several flavour "
+                "states, choose two."
+            )
+        masses2, size = pair_masses2(momenta), np.abs(own.value) ** 2
+        drawing = ax.pcolormesh(
+            masses2[..., 2], masses2[..., 0], size, shading="gouraud", rasterized=True
+        )
+        figure.colorbar(drawing, ax=ax, label=f"$|{symbol}|^2$")
+        energy = momenta[0, 0, :, 0].sum()
+        ax.set(
+            xlabel="$m_{12}^2/m^2$",
+            ylabel="$m_{23}^2/m^2$",
+            title=f"{plain(name)} {ENERGY} = {energy:.5g}".strip(),
+        )
+        ax.use_sticky_edges = False
+    return figure

@@ -1,0 +1,291 @@
+"""A computed number with its errors, which is also a JAX function of the parameters."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxqc3.arrays import Array, is_traced, require_float64
+from jaxqc3.errors import InputError, SolveError, collected, warn
+from jaxqc3.interactions.structure import Params
+from jaxqc3.notation import with_error
+from jaxqc3.resources import Progress, blas_threads
+from jaxqc3.scattering.mesh import COARSE, FINE
+from jaxqc3.scattering.setting import Plan, Planner, Setting
+from jaxqc3.scattering.uncertainty import Uncertainty
+
+PROMISED = 1e-6
+"""A result whose relative numerical error may be larger than this warns."""
+
+_AIM = 3e-7  # panels are halved until the estimate is below this
+_ROUGH = 5  # nodes on a panel
+_TRACED = 1e-5  # a traced result whose estimate exceeds this is NaN
+ERRORS = ("error", "corrected_error", "resampled_error")
+
+
+@dataclass(frozen=True, eq=False)
+class Observable:
+    """A number, or an array of them. Call it with `params` for its value as a JAX function.
+
+    The error of a complex number is complex too: its two parts are the errors of the two parts.
+
+    Attributes:
+        numerical_error: an estimate of the modulus of the calculation's own error.
+        error: by linear propagation from a fit; None for a model.
+        corrected_error: the same, allowing for few samples, if the fit has such errors.
+        resampled_error: from the fit's refits, if it has them.
+        correlation: that between the real and the imaginary part, in the linear errors.
+    """
+
+    value: Array
+    numerical_error: Array
+    error: Array | None = None
+    corrected_error: Array | None = None
+    resampled_error: Array | None = None
+    correlation: Array | None = None
+    _function: Callable[[Params | None, bool], Array] = field(kw_only=True, repr=False)
+
+    def __call__(self, params: Params | None = None) -> Array:
+        """The value at other parameters: a dict like `model.params`, or any part of it.
+
+        It works under `jax.grad`, `jit` and `vmap`. Under the last two it keeps the meshes of the
+        model's own parameters, and is NaN where those no longer serve.
+        """
+        return self._function(params, False)
+
+    def nearby(self, params: Params) -> Array:
+        """For the package's other layers: the same on the same meshes, unchecked; or NaN."""
+        return self._function(params, True)
+
+    def __getitem__(self, index: Any) -> "Observable":
+        return self.mapped(lambda x: x[index][()])
+
+    def mapped(self, rearrange: Callable[[Array], Array], real: bool = False) -> "Observable":
+        """Some of its entries, or all in another shape; if `real`, only their real parts."""
+
+        def own(x: Array) -> Array:
+            return None if x is None else rearrange(x).real if real else rearrange(x)
+
+        parts = {key: own(getattr(self, key)) for key in ("value", "numerical_error", *ERRORS)}
+        correlation = None if real else own(self.correlation)
+        function = self._function
+        return Observable(**parts, correlation=correlation, _function=lambda *x: own(function(*x)))
+
+    def __repr__(self) -> str:
+        if np.ndim(self.value):
+            return f"Observable({np.array2string(self.value, threshold=12)})"
+        errors = 0j if self.error is None else self.error
+        real, imaginary = (
+            f"{part(self.value):.10g}"
+            if self.error is None
+            else with_error(part(self.value), part(errors))
+            for part in (np.real, np.imag)
+        )
+        if not (np.imag(self.value) or np.imag(errors)):
+            return real
+        return f"{real} {'-' if imaginary[0] == '-' else '+'} {imaginary.lstrip('-')}i"
+
+
+class _Checked(NamedTuple):
+    """A plan with its results at both orders."""
+
+    plan: Plan
+    fine: np.ndarray
+    coarse: np.ndarray
+
+    @property
+    def numerical_error(self) -> np.ndarray:
+        """The difference of the two, and no less than rounding."""
+        return np.where(
+            np.isinf(self.fine),
+            0.0,
+            np.abs(self.fine - self.coarse) + self.plan.rounding * np.abs(self.fine),
+        )
+
+    @property
+    def worst(self) -> float:
+        """The largest relative error."""
+        sizes = np.maximum(np.maximum(np.abs(self.fine), self.plan.floor), 1e-300)
+        return float((self.numerical_error / sizes).max(initial=0))
+
+
+def _checked(planner: Planner, setting: Setting, what: str) -> _Checked:
+    """The plan for a setting, with panels halved for as long as that is needed and helps."""
+    best = None
+    for halvings in range(3):
+        plan = planner(setting, halvings)
+        found = _Checked(plan, *(plan.evaluate(setting.values, x) for x in (FINE, COARSE)))
+        if np.isnan([found.fine, found.coarse]).any():
+            raise SolveError(
+                f"{what} has no finite value here. It may lie on a pole or at a threshold; move "
+                "the energy or the momenta a little."
+            )
+        helps = best is None or found.worst < best.worst / 2
+        best = found if best is None or found.worst < best.worst else best
+        if not (helps and best.worst > _AIM and halvings < plan.halvings):
+            break
+    assert best is not None
+    return best
+
+
+def _warn_if_inexact(what: str, worst: float) -> None:
+    if worst > PROMISED:
+        warn(
+            f"{what} may be off by {worst:.0e} of its size, which misses {PROMISED:g}; see its "
+            "numerical_error. This happens next to a pole, a zero or a singular configuration."
+        )
+
+
+class _Function:
+    """The numbers of some planners, one after the other, as a function of the parameters."""
+
+    def __init__(self, planners: Sequence[Planner], home: Setting, what: str) -> None:
+        self.planners, self.home, self.what = planners, home, what
+
+    def __call__(self, params: Params | None, is_nearby: bool) -> Array:
+        home = self.home
+        values = home.model.values(params)
+        if is_nearby:
+            both, setting = (
+                zip(self.planners, self._home_plans, strict=True),
+                Setting(home.model, params),
+            )
+            with np.errstate(all="ignore"):
+                return np.concatenate([_nearby(*x, home, FINE, setting) for x in both])
+        for name in (name for name in params or () if name.startswith("species.")):
+            if is_traced(values[name]) or values[name] != home.values[name]:
+                raise InputError(
+                    f"an amplitude is laid out for its model's masses, so {name} cannot vary; make "
+                    "another from model.with_params."
+                )
+        if not is_traced(*values.values()):
+            return np.concatenate([x.fine for x in self._plans(Setting(home.model, values))])
+
+        import jax
+
+        require_float64()
+        result = self._at_home(values)
+        frozen = jax.lax.stop_gradient((result, values))
+        if not is_traced(frozen[0]) and np.isnan(frozen[0]).any():
+            return self._compiled(Setting(home.model, frozen[1]))(values)
+        return result
+
+    def _plans(self, setting: Setting) -> list[_Checked]:
+        with np.errstate(all="ignore"):
+            found = [_checked(planner, setting, self.what) for planner in self.planners]
+        _warn_if_inexact(self.what, max(x.worst for x in found))
+        return found
+
+    @functools.cached_property
+    def _home_plans(self) -> list[_Checked]:
+        with collected(None):
+            return self._plans(self.home)
+
+    @functools.cached_property
+    def _at_home(self) -> Callable[[Params], Array]:
+        with collected(None):
+            return self._compiled(self.home)
+
+    def _compiled(self, setting: Setting) -> Callable[[Params], Array]:
+        import jax
+        import jax.numpy as jnp
+
+        with jax.ensure_compile_time_eval():
+            plans = self._plans(setting)
+
+        def guarded(checked: _Checked, values: Params) -> Array:
+            fine = checked.plan.evaluate(values, FINE)
+            change = checked.plan.evaluate(jax.lax.stop_gradient(values), COARSE) - fine
+            sizes = jnp.maximum(
+                jnp.abs(fine), jnp.maximum(np.abs(checked.fine), checked.plan.floor)
+            )
+            return fine * jnp.where(
+                jnp.abs(change) <= max(_TRACED, 10 * checked.worst) * sizes, 1.0, np.nan
+            )
+
+        def every(values: Params) -> Array:
+            values = {name: jnp.asarray(x, float) for name, x in values.items()}
+            return jnp.concatenate([guarded(checked, values) for checked in plans])
+
+        return jax.jit(every)
+
+
+def _nearby(
+    planner: Planner, checked: _Checked, home: Setting, order: int, setting: Setting | None
+) -> np.ndarray:
+    """The numbers at another setting: by the same plan if that holds, else by its own, else NaN."""
+    lost = checked.fine * np.nan
+    if setting is None:
+        return lost
+    if setting.values == home.values and order == FINE:
+        return checked.fine
+    with contextlib.suppress(InputError, SolveError, np.linalg.LinAlgError), collected(None):
+        found = checked.plan.evaluate(setting.values, order) if home.is_like(setting) else lost
+        return (
+            planner(setting, 0).evaluate(setting.values, order) if np.isnan(found).any() else found
+        )
+    return lost
+
+
+def _order_for_refits(checked: _Checked, home: Setting, shifts: np.ndarray) -> int:
+    """A low one, if its own error is far below the `shifts` that the parameters' errors make."""
+    rough = checked.plan.evaluate(home.values, _ROUGH)
+    allowed = 1e-2 * np.abs(shifts).max(axis=0) + 1e-6 * np.abs(checked.fine)
+    return _ROUGH if (np.abs(rough - checked.fine) <= allowed).all() else COARSE
+
+
+def _errors(
+    uncertainty: Uncertainty, slopes: np.ndarray, refits: np.ndarray | None
+) -> dict[str, Any]:
+    real, imaginary = (
+        uncertainty.errors(part(slopes), None if refits is None else part(refits))
+        for part in (np.real, np.imag)
+    )
+    joined = {
+        key: np.stack([x, imaginary[key]], axis=-1).view(complex)[:, 0] for key, x in real.items()
+    }
+    return joined | {"correlation": uncertainty.correlation(slopes)}
+
+
+def observe(
+    planners: Sequence[Planner],
+    home: Setting,
+    uncertainty: Uncertainty | None,
+    what: str,
+    progress: Progress | None = None,
+) -> Observable:
+    """The numbers of all planners in one row, as complex ones. Each plan is dropped once used."""
+    parts, worst, lost = [], 0.0, 0
+    with np.errstate(all="ignore"), blas_threads(0):
+        for done, planner in enumerate(planners, start=1):
+            checked = _checked(planner, home, what)
+            worst = max(worst, checked.worst)
+            parts.append({"value": checked.fine + 0j, "numerical_error": checked.numerical_error})
+            if uncertainty:
+                nearby = functools.partial(_nearby, planner, checked, home)
+                slopes = uncertainty.slopes(functools.partial(nearby, FINE))
+                refits = None
+                if uncertainty.result.resampling:
+                    order = _order_for_refits(checked, home, slopes * uncertainty.sizes[:, None])
+                    refits = uncertainty.refits(functools.partial(nearby, order))
+                parts[-1] |= _errors(
+                    uncertainty, slopes + 0j, None if refits is None else refits + 0j
+                )
+                if refits is not None:
+                    failed = len(uncertainty.result.resampling.failed)
+                    lost = max(lost, int(np.isnan(refits).any(axis=1).sum()) - failed)
+            if progress:
+                progress("energies", done, len(planners))
+    _warn_if_inexact(what, worst)
+    if lost:
+        warn(
+            f"{what} has no value on {lost} of the refits; its resampled error lacks them, and is "
+            "probably too small."
+        )
+    joined = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+    if uncertainty and not np.isfinite(joined["error"][np.isfinite(joined["value"])]).all():
+        warn(f"the fit does not determine {what}; its error is infinite.")
+    return Observable(**joined, _function=_Function(planners, home, what))

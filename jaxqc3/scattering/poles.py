@@ -1,0 +1,198 @@
+"""The search for every pole in a window, of two particles or three."""
+
+import functools
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxqc3.errors import SolveError, warn
+from jaxqc3.resources import Progress
+from jaxqc3.scattering import resonances, two_body
+from jaxqc3.scattering.mesh import COARSE, FINE
+from jaxqc3.scattering.pair_wave import PairWave
+from jaxqc3.scattering.partial_waves import MAX_J, SpinParity, reached_by_kdf
+from jaxqc3.scattering.real_poles import VERTEX_MOMENTUM, Crossing, Sheet
+from jaxqc3.scattering.setting import Plan, Planner, Setting
+
+Window = tuple[float, float]
+
+TRUSTED = 1e-4
+"""A resonance is listed only if two windows agree to this fraction of its imaginary part."""
+
+
+class Found(NamedTuple):
+    """A pole, with the planner of its energy, its residue and, for two particles, its coupling."""
+
+    JP: SpinParity
+    kind: str
+    cut: float | None  # the threshold above which the real axis leads to its sheet
+    residue_of: str
+    planner: Planner
+    e_cm: complex  # roughly
+
+
+def _warn_of_ghost(JP: SpinParity, E: float) -> None:
+    warn(
+        f"the {JP} bound state at e_cm = {E:.6g} has a residue of the wrong sign, so it is no "
+        "particle; the box shows an unphysical solution there. The model does not hold so far."
+    )
+
+
+def _warn_of_acausal(JP: SpinParity, E: complex, cause: str) -> None:
+    warn(
+        f"the {JP} amplitude has an acausal pole on the physical sheet, at e_cm = {E.real:.6g} + "
+        f"{abs(E.imag):.3g}i, which is not listed. {cause} does not hold there, and the box may "
+        "show an unphysical solution near it."
+    )
+
+
+def _lost(JP: SpinParity, E: complex) -> SolveError:
+    return SolveError(
+        f"the {JP} pole near e_cm = {E:.6g} is gone at these parameters; search again with `poles`."
+    )
+
+
+# Two particles
+
+
+def _pair_poles(wave: PairWave, setting: Setting, window: Window) -> list[complex]:
+    """The κ of each; a float on the real axis."""
+    real = [x for sheet in (1, -1) for x in wave.real_poles(window[0], setting.values, sheet)]
+    inside: list[complex] = [x for x in real if wave.mass(x) <= window[1]]
+    return inside + two_body.complex_poles(wave, *window, setting.values)
+
+
+def _follow_pair_pole(
+    wave: PairWave, JP: SpinParity, kappa: complex, window: Window, setting: Setting, halvings: int
+) -> Plan:
+    """The nearest pole in κ, in which a bound state goes over into a virtual one smoothly."""
+    if abs(wave.pole(kappa, setting.values) - kappa) < 1e-9 * abs(kappa):
+        return two_body.pole(wave, kappa)
+    if not (found := _pair_poles(wave, setting, (window[0], 2 * window[1]))):
+        raise _lost(JP, wave.mass(kappa))
+    return two_body.pole(wave, min(found, key=lambda x: abs(x - kappa)))
+
+
+def of_two(setting: Setting, named: Sequence[SpinParity] | None, window: Window) -> Iterator[Found]:
+    """The poles of each wave."""
+    for wave in setting.pair_waves:
+        JP = setting.natural(wave.wave.ell)
+        for kappa in _pair_poles(wave, setting, window) if named is None or JP in named else ():
+            E, is_physical = complex(wave.mass(kappa)), kappa.real > 0
+            if kappa.imag and is_physical:
+                if abs(E.imag) < min(setting.masses):
+                    _warn_of_acausal(JP, E, f"The form of {wave.wave.path}")
+                continue
+            if is_physical and wave.residue(kappa, kappa, setting.values) < 0:
+                _warn_of_ghost(JP, E.real)
+            kind = "resonance" if kappa.imag else "bound" if is_physical else "virtual"
+            planner = functools.partial(_follow_pair_pole, wave, JP, kappa, window)
+            yield Found(JP, kind, None if is_physical else setting.threshold, "M2", planner, E)
+
+
+# Three particles
+
+
+def _follow_real_pole(sheet: Sheet, crossing: Crossing, setting: Setting, halvings: int) -> Plan:
+    if setting.values == sheet.setting.values:
+        return sheet.plan(crossing, halvings)
+    other, reach = Sheet(setting, sheet.wave.JP, sheet.is_second), 4 * crossing.depth**2 + 0.1
+    found = other.crossings(
+        max(other.top - reach, setting.threshold - 1.9 * min(setting.masses)), other.top
+    )
+    if not (alike := [x for x in found if x.rises == crossing.rises]):
+        raise _lost(sheet.wave.JP, sheet.top - crossing.depth**2)
+    return other.plan(min(alike, key=lambda x: abs(np.log(x.depth / crossing.depth))), halvings)
+
+
+def _on_sheet(sheet: Sheet, window: Window) -> Iterator[Found]:
+    JP, crossings = sheet.wave.JP, sheet.crossings(*window)
+    if any(b.depth > a.depth * (1 - 1e-4) for a, b in itertools.pairwise(crossings)):
+        warn(
+            f"some {JP} poles are degenerate. Their residues are not separate, and their errors "
+            "hold only for parameters that keep them so."
+        )
+    for crossing in crossings:
+        E = sheet.top - crossing.depth**2
+        if not (crossing.rises or sheet.is_second):
+            _warn_of_ghost(JP, E)
+        kind, cut = ("virtual", sheet.top) if sheet.is_second else ("bound", None)
+        of = "Mb" if sheet.has_dimer_vertex(crossing) else f"M3(k = {VERTEX_MOMENTUM:g})"
+        yield Found(JP, kind, cut, of, functools.partial(_follow_real_pole, sheet, crossing), E)
+
+
+def _follow_resonance(
+    home: Setting, at_home: Plan, JP: SpinParity, E: complex, setting: Setting, halvings: int
+) -> Plan:
+    if setting.values == home.values:
+        return at_home
+    window = (E.real - 0.3 * min(setting.masses), E.real + 0.3 * min(setting.masses))
+    branches = resonances.branch_points(setting, window[1])
+    found = [
+        (stretch, x)
+        for stretch in resonances.stretches(setting, JP)
+        for x in resonances.candidates(setting, JP, stretch, *window, branches)
+        if x.imag < 0
+    ]
+    if not found:
+        raise _lost(JP, E)
+    return resonances.plan(setting, JP, *min(found, key=lambda x: abs(x[1] - E)))
+
+
+def _resonances(
+    setting: Setting, JP: SpinParity, window: Window, branches: Sequence[complex]
+) -> Iterator[Found]:
+    for stretch in resonances.stretches(setting, JP):
+        for near in resonances.candidates(setting, JP, stretch, *window, branches):
+            plan = resonances.plan(setting, JP, stretch, near)
+            E, other = (complex(plan.evaluate(setting.values, x)[0]) for x in (FINE, COARSE))
+            if not abs(E - other) < TRUSTED * abs(E.imag) + 1e-9:
+                warn(
+                    f"there may be a {JP} pole near e_cm = {near:.4g}, but two continuations from "
+                    "the real axis disagree on it, so it is not listed. It lies too deep, or too "
+                    "near a branch point."
+                )
+            elif E.imag > 1e-9:
+                _warn_of_acausal(JP, E, "K_df")
+            elif stretch.low < E.real < stretch.high:
+                on_dimer = resonances.stretches(setting, JP)[0].low < setting.threshold
+                planner = functools.partial(_follow_resonance, setting, plan, JP, E)
+                yield Found(
+                    JP, "resonance", stretch.low, "Mb" if on_dimer else "M3(centre)", planner, E
+                )
+
+
+def likely_to_resonate(setting: Setting) -> list[SpinParity]:
+    """The J^P whose resonances are searched for unless others are named: J = 0, and K_df's."""
+    return list(dict.fromkeys([setting.natural(0), *(x.JP for x in reached_by_kdf(setting.seats))]))
+
+
+def of_three(
+    setting: Setting, named: Sequence[SpinParity] | None, window: Window, progress: Progress | None
+) -> Iterator[Found]:
+    """The poles in the J^P that are `named`; else the real ones in all, and likely resonances."""
+    resonating = likely_to_resonate(setting) if named is None else named
+    ells = [wave.wave.ell for seat in setting.seats for _, wave in seat.waves]
+    least = max(max(ells) + 1, 2, *(JP.J for JP in resonating))
+    by_spin = [[SpinParity(J, x) for x in (1, -1)] for J in range(MAX_J + 1)]
+    for done, group in enumerate(by_spin if named is None else [named], start=1):
+        sheets = [Sheet(setting, JP) for JP in group]
+        for sheet in sheets:
+            yield from _on_sheet(sheet, window)
+            yield from _on_sheet(Sheet(setting, sheet.wave.JP, True), window)
+        if progress and named is None:
+            progress("spins", done, 0)
+        # The exchange weakens as J rises, so the search ends at a J that is far from binding.
+        if least <= group[0].J and all(sheet.margin > 0.5 for sheet in sheets):
+            break
+
+    lowest = min((x.threshold(x.near) for x in setting.dimers), default=setting.threshold)
+    if window[1] <= lowest:
+        return
+    branches = resonances.branch_points(setting, window[1])
+    for done, JP in enumerate(resonating, start=1):
+        yield from _resonances(setting, JP, window, branches)
+        if progress:
+            progress("resonances", done, len(resonating))

@@ -1,0 +1,117 @@
+"""The errors of a fit's parameters, carried to anything that is computed from its model."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from jaxqc3.errors import InputError
+from jaxqc3.interactions.model import Model
+from jaxqc3.scattering.setting import Setting
+
+_STEP = 1e-3  # of a parameter's error
+
+
+@runtime_checkable
+class Fitted(Protocol):
+    """What is needed of a `FitResult`."""
+
+    converged: bool
+    values: dict[str, float]
+    covariance: np.ndarray
+    corrected: Any
+    resampling: Any
+    levels: Any
+
+    def ensembles(self) -> list[str]:
+        """Those with levels, and then the points."""
+
+    def model_for(self, ensemble: str, values: Mapping[str, float] | None = None) -> Model:
+        """The model at the minimum, or at other `values`."""
+
+
+def _variance(slopes: np.ndarray, covariance: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Σ slopes × covariance × others; infinite where an undetermined parameter takes part."""
+    is_known = np.isfinite(np.diag(covariance))
+    known = np.ix_(is_known, is_known)
+    variance = (slopes[is_known] * (covariance[known] @ others[is_known])).sum(axis=0)
+    return np.where((slopes[~is_known] != 0).any(axis=0), np.inf, variance)
+
+
+class Uncertainty:
+    """The settings beside a fit's minimum, and the errors that follow from values at them.
+
+    The slopes are central differences over a thousandth of each error, on the meshes of the
+    minimum. They are JAX's exact ones to 1e-4 or better, and take a few solves where JAX would
+    first compile for seconds at each energy.
+    """
+
+    def __init__(self, result: Fitted, ensemble: str, centre: Setting) -> None:
+        self.result, self.ensemble, self.centre = result, ensemble, centre
+        self.theta = np.array(list(result.values.values()))
+        errors = np.sqrt(np.diag(result.covariance))
+        self.sizes = np.where(np.isfinite(errors), errors, np.maximum(np.abs(self.theta), 1e-3))
+        self.steps = np.maximum(_STEP * self.sizes, 1e-9 * np.abs(self.theta))
+
+    def _setting(self, theta: np.ndarray) -> Setting | None:
+        """None for a refit that failed, or whose formulas have no value."""
+        try:
+            values = dict(zip(self.result.values, theta.tolist(), strict=True))
+            return Setting(self.centre.model, self.result.model_for(self.ensemble, values).params)
+        except InputError:
+            return None
+
+    @functools.cached_property
+    def _neighbours(self) -> list[list[Setting | None]]:
+        return [
+            [self._setting(self.theta + x * step) for x in (1, -1)] for step in np.diag(self.steps)
+        ]
+
+    @functools.cached_property
+    def _refits(self) -> list[Setting | None]:
+        return [self._setting(theta) for theta in self.result.resampling.values]
+
+    def slopes(
+        self, evaluate: Callable[[Setting | None], np.ndarray]
+    ) -> Annotated[np.ndarray, "free n"]:
+        """The derivatives of some numbers by the free parameters."""
+        changes = np.array([evaluate(up) - evaluate(down) for up, down in self._neighbours])
+        return changes / (2 * self.steps[:, None])
+
+    def refits(self, evaluate: Callable[[Setting | None], np.ndarray]) -> np.ndarray:
+        """The numbers (refits, n) on each refit."""
+        return np.array([evaluate(x) for x in self._refits])
+
+    def errors(self, slopes: np.ndarray, refits: np.ndarray | None) -> dict[str, np.ndarray]:
+        """Each kind of error of some real numbers."""
+        covariances = {"error": self.result.covariance}
+        if self.result.corrected:
+            covariances["corrected_error"] = self.result.corrected.covariance
+        variances = {key: _variance(slopes, x, slopes) for key, x in covariances.items()}
+        if refits is not None:
+            variances["resampled_error"] = self._resampled_variance(slopes, refits)
+        return {
+            key: np.sqrt(np.nan_to_num(x, nan=np.inf, posinf=np.inf).clip(0))
+            for key, x in variances.items()
+        }
+
+    def _resampled_variance(self, slopes: np.ndarray, refits: np.ndarray) -> np.ndarray:
+        """That over the refits, with the weights and the priors' share that their covariance has.
+
+        A result keeps those only in that covariance. So the linear part comes from there, and the
+        refits add what is not linear.
+        """
+        stored = self.result.resampling
+        is_done = np.isfinite(stored.values).all(axis=1)
+        weight = len(refits) - 2 + 1 / len(refits) if stored.kind == "jackknife" else 1.0
+        whole = np.ma.masked_invalid(refits[is_done]).var(axis=0, ddof=1).filled(np.inf)
+        linear = ((stored.values[is_done] - self.theta) @ slopes).var(axis=0, ddof=1)
+        return _variance(slopes, stored.covariance, slopes) + weight * (whole - linear)
+
+    def correlation(self, slopes: np.ndarray) -> np.ndarray:
+        """That between the real and the imaginary part of each number."""
+        re, im, covariance = slopes.real, slopes.imag, self.result.covariance
+        with np.errstate(all="ignore"):
+            sizes = _variance(re, covariance, re) * _variance(im, covariance, im)
+            return np.nan_to_num(_variance(re, covariance, im) / np.sqrt(sizes)).clip(-1, 1)
