@@ -9,6 +9,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from amplitudes import amplitudes
 from measure import JAXQC3, agree, command, median, once, report, skipped
 
 import jaxqc3
@@ -280,5 +281,5 @@ def scaling(options):
 
 CASES = {
     case.__name__: case
-    for case in (energies, levels, mixed, isospin, fit, formulas, volumes, scaling)
+    for case in (energies, levels, mixed, isospin, fit, formulas, volumes, scaling, amplitudes)
 }

@@ -21,7 +21,8 @@ def main():
     parser.add_argument(
         "cases",
         nargs="*",
-        help="energies, levels, mixed, isospin, fit, formulas, volumes, scaling (default: all)",
+        help="energies, levels, mixed, isospin, fit, formulas, volumes, scaling, amplitudes "
+        "(default: all)",
     )
     parser.add_argument("--ampyl", type=path, help="a checkout of mthansen/ampyl, branch dev")
     parser.add_argument("--qc3", type=path, help="a checkout of ferolo2/QC3_release at 9bc4b84")

@@ -47,9 +47,9 @@ if TYPE_CHECKING:
     from jaxqc3.scanning import Scan as Scan
     from jaxqc3.scanning import scan as scan
     from jaxqc3.scattering.amplitude import Amplitude as Amplitude
-    from jaxqc3.scattering.amplitude import Phase as Phase
-    from jaxqc3.scattering.amplitude import Pole as Pole
     from jaxqc3.scattering.observable import Observable as Observable
+    from jaxqc3.scattering.records import Phase as Phase
+    from jaxqc3.scattering.records import Pole as Pole
     from jaxqc3.sector import Sector as Sector
     from jaxqc3.spectra import FreeLevel as FreeLevel
     from jaxqc3.spectra import Level as Level
@@ -94,8 +94,8 @@ _HOMES = {
     "FreeLevel": "spectra",
     "Scan": "scanning",
     "Amplitude": "scattering.amplitude",
-    "Phase": "scattering.amplitude",
-    "Pole": "scattering.amplitude",
+    "Phase": "scattering.records",
+    "Pole": "scattering.records",
     "Observable": "scattering.observable",
 }
 __all__ = sorted(_HOMES)

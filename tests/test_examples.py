@@ -8,8 +8,11 @@ from support import ROOT, python
 import jaxqc3
 
 
-def test_the_readmes_python_runs_and_prints_what_it_says():
-    text = (ROOT / "README.md").read_text()
+@pytest.mark.parametrize(
+    "page", ["README.md", pytest.param("docs/amplitudes.md", marks=pytest.mark.slow)]
+)
+def test_a_pages_python_runs_and_prints_what_it_says(page):
+    text = (ROOT / page).read_text()
     done = python("-c", "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)))
     assert done.returncode == 0, done.stderr
     promised = re.findall(r"# prints (.*)", text)

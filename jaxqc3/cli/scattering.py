@@ -18,9 +18,10 @@ from jaxqc3.files.momenta import read_momenta
 from jaxqc3.files.results import load_result
 from jaxqc3.files.settings import load_model
 from jaxqc3.fitting.simulate import split_isospin
-from jaxqc3.scattering.amplitude import Amplitude, distinct_ensembles
+from jaxqc3.scattering.amplitude import Amplitude
 from jaxqc3.scattering.momenta import at_rest, pair_masses2
 from jaxqc3.scattering.observable import Observable
+from jaxqc3.scattering.uncertainty import distinct_ensembles
 
 _FULL_ANGLE = 30.0  # M₃ is infinite in the forward direction
 _DALITZ_ROWS = 30

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxqc3.files.results import plain
-from jaxqc3.scattering.amplitude import Phase, Pole
 from jaxqc3.scattering.observable import ERRORS, Observable
+from jaxqc3.scattering.records import Phase, Pole
 
 
 def entries(numbers: Mapping[str, Observable | None]) -> dict[str, Any]:

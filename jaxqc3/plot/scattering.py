@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 
 from jaxqc3.errors import InputError, expect, listed
 from jaxqc3.plot.canvas import ENERGY, drawn, legend, panels, plain
-from jaxqc3.scattering.amplitude import Phase, Pole
 from jaxqc3.scattering.momenta import pair_masses2
 from jaxqc3.scattering.observable import Observable
+from jaxqc3.scattering.records import Phase, Pole
 
 M_DF = r"m^2 \mathcal{M}_{\mathrm{df},3}"
 M_3 = r"m^2 \mathcal{M}_3"

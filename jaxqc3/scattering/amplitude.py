@@ -3,77 +3,27 @@
 import functools
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxqc3.arrays import Array
 from jaxqc3.errors import InputError, expect, finite, listed, positive, unknown, warn, whole
 from jaxqc3.interactions.model import Model
 from jaxqc3.interactions.window import MAX_ENERGY, valid_range, window
 from jaxqc3.resources import Progress, blas_threads
 from jaxqc3.scattering import dimer as dimers
-from jaxqc3.scattering import end_caps, ladder, matrix_elements, momenta, poles, two_body
+from jaxqc3.scattering import doubts, end_caps, ladder, matrix_elements, momenta, poles, two_body
 from jaxqc3.scattering.observable import Observable, observe
 from jaxqc3.scattering.pair_wave import PairWave
-from jaxqc3.scattering.partial_waves import MAX_J, SpinParity, as_spin_parity, is_truncated
+from jaxqc3.scattering.partial_waves import MAX_J, SpinParity, as_spin_parity
+from jaxqc3.scattering.records import Phase, Pole
 from jaxqc3.scattering.setting import Planner, Setting
-from jaxqc3.scattering.uncertainty import Fitted, Uncertainty
-from jaxqc3.spectra import without_zero_terms
+from jaxqc3.scattering.uncertainty import Fitted, Uncertainty, only_ensemble
 from jaxqc3.symmetry import isospin as isospins
 from jaxqc3.symmetry.groups import as_frame, irrep_name
 
 _POINTS_AT_ONCE = 4000
 _DEFAULT_MARGIN = 0.5  # above the lowest energy at which the formalism holds, in lightest masses
-
-
-@dataclass(frozen=True)
-class Pole:
-    """A pole of the amplitude in one J^P.
-
-    Attributes:
-        JP: such as "0+", the intrinsic parities included.
-        kind: "bound", "virtual" or "resonance".
-        cut: None on the physical sheet; else the threshold just above which the real axis is
-            crossed to reach the pole's sheet.
-        e_cm: its complex energy.
-        residue: R in A ≈ −R/(e_cm² − pole²).
-        residue_of: that A: "M2" for two particles; "Mb" for a particle on the lowest dimer; else
-            "M3(k = 0.1)" for a bound state and "M3(centre)" for a resonance.
-        coupling: for two particles, the c of t ≈ c²/(pole² − e_cm²).
-    """
-
-    JP: str
-    kind: str
-    cut: float | None
-    e_cm: Observable
-    residue: Observable
-    residue_of: str
-    coupling: Observable | None = None
-
-    @property
-    def sheet(self) -> str:
-        """ "physical" or "unphysical"."""
-        return "physical" if self.cut is None else "unphysical"
-
-
-class Phase(NamedTuple):
-    """S = inelasticity × exp(2iδ) in one wave, at energies `e_cm`.
-
-    Attributes:
-        k: the relative momentum.
-        k_cot_delta: k^(2J+1) cot δ.
-        delta: in radians. For two particles it is continuous, and 0 at threshold; for a particle
-            on a dimer it lies between ±π/2.
-    """
-
-    J: int
-    e_cm: Array
-    k: Observable
-    k_cot_delta: Observable
-    delta: Observable
-    inelasticity: Observable
 
 
 def _energies(e_cm: Any) -> np.ndarray:
@@ -84,22 +34,6 @@ def _energies(e_cm: Any) -> np.ndarray:
             "e_cm is empty or huge; give energies in units of the first particle's mass."
         )
     return energies
-
-
-def distinct_ensembles(result: Fitted) -> list[str]:
-    """Those with levels; only the first, if all have the same parameters and masses."""
-    measured = list(dict.fromkeys(level.label.ensemble for level in result.levels))
-    models = [result.model_for(name).values() for name in measured]
-    return measured if any(model != models[0] for model in models) else measured[:1]
-
-
-def _only_ensemble(result: Fitted) -> str:
-    if len(names := distinct_ensembles(result)) > 1:
-        raise InputError(
-            "this fit's ensembles have different parameters or masses; choose one from: "
-            f"{', '.join(result.ensembles())}."
-        )
-    return names[0]
 
 
 class Amplitude:
@@ -134,7 +68,7 @@ class Amplitude:
                     "this fit did not converge, so neither its amplitudes nor their errors are a "
                     "result."
                 )
-            ensemble = _only_ensemble(source) if ensemble is None else ensemble
+            ensemble = only_ensemble(source) if ensemble is None else ensemble
             model = source.model_for(ensemble)
         else:
             raise InputError(
@@ -152,13 +86,7 @@ class Amplitude:
                 if sorted(x.label.particles) == sorted(model.particles)
             ]
             self._fitted_up_to = max(own, default=0.0)
-        self._warn_of_false_dimers()
-        if model.structure.three and is_truncated(Setting(without_zero_terms(model)).seats):
-            warn(
-                f"K_df of {' '.join(model.particles)} has partial waves that [k2] leaves out, so "
-                "its amplitude is not unitary. Name those waves with "
-                '{ form = "ere", a = 0 }, and fit K_df again.'
-            )
+        doubts.warn_of_model(self._setting)
 
     def __repr__(self) -> str:
         errors = ", with errors" if self._uncertainty else ""
@@ -210,7 +138,7 @@ class Amplitude:
                         coupling,
                     )
                 )
-        self._warn_if_invalid([x.e_cm.value.real for x in records])
+        doubts.warn_if_inelastic(self.model, [x.e_cm.value.real for x in records])
         return records
 
     def phase(self, e_cm: Any, J: int = 0, dimer: str | None = None) -> Phase:
@@ -229,7 +157,7 @@ class Amplitude:
         else:
             planners = [functools.partial(two_body.phase, self._pair_wave(J), energies.ravel())]
         numbers = self._observe(planners, "a phase shift")
-        self._warn_if_invalid(energies)
+        doubts.warn_if_inelastic(self.model, energies)
         table = numbers.mapped(lambda x: x.reshape(*energies.shape, 4), real=True)
         columns = [table[..., i] for i in range(4)]
         return Phase(J, energies[()], *columns)
@@ -355,7 +283,7 @@ class Amplitude:
         count, E = len(self.rows(JP)), float(_energies(finite("e_cm", e_cm)))
         if not count:
             raise InputError(f"no wave that is kept can make {JP}; choose another J^P.")
-        self._warn_if_invalid([E])
+        doubts.warn_if_inelastic(self.model, [E])
         sizes = positive("p", p), positive("k", k)
         planner = functools.partial(ladder.ladder, E, *sizes, self._spin_parity(JP))
         return self._observe([planner], "the ladder").mapped(
@@ -471,7 +399,7 @@ class Amplitude:
     def _states(self, outgoing: Any, incoming: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """e_cm, and both states at rest, with the particles in their slots."""
         e_cm, after, before = momenta.at_rest(outgoing, incoming, self.masses)
-        self._warn_if_invalid(e_cm)
+        doubts.warn_if_inelastic(self.model, e_cm)
         order = np.argsort(self.model.slots)
         e_cm = np.where(e_cm < self._setting.threshold + 1e-12, self._setting.threshold, e_cm)
         return e_cm, after[..., order, :], before[..., order, :]
@@ -498,27 +426,6 @@ class Amplitude:
         for name in set(names) - named.keys():
             raise unknown("flavour state", name, named)
         return named[names[0]][None], named[names[1]][None]
-
-    def _warn_if_invalid(self, energies: Any) -> None:
-        if (top := np.max(energies, initial=0)) > (high := valid_range(self.model)[1]) * (1 + 1e-9):
-            warn(
-                f"e_cm = {top:.6g} is above the inelastic threshold of "
-                f"{' '.join(self.model.particles)} "
-                f"at {high:.6g}; the amplitude leaves out the channels that open there."
-            )
-
-    def _warn_of_false_dimers(self) -> None:
-        setting = self._setting
-        for own in (x for x in setting.dimers if x.coupling2(x.near, setting.values) < 0):
-            warn(
-                f"the form of k2.{own.name} has a false pole at σ = "
-                f"{own.wave.mass(own.near) ** 2:.3g}, "
-                f"within the cutoff. Above e_cm = {own.threshold(own.near):.4g} it acts as a dimer "
-                "of "
-                "negative norm, so no state is bound there and unitarity fails. Raise alpha_H "
-                "until "
-                "this warning goes, and fit K_df again."
-            )
 
 
 def _groups(keys: np.ndarray) -> list[np.ndarray]:

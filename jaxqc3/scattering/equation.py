@@ -92,9 +92,9 @@ class Equation:
     @functools.cached_property
     def B(self) -> Annotated[Array, "size size"]:
         """The kinematic matrix."""
-        require_memory(
-            200 * self.size**2, f"the integral equation of {self.size} rows", "Keep fewer waves."
-        )
+        if self.size > 500:  # a smaller one is built in less time than the limit takes to read
+            job = f"the integral equation of {self.size} rows"
+            require_memory(200 * self.size**2, job, "Keep fewer waves.")
         xp, columns = namespace(self.E), self.wave.columns
         rows, contact = [np.zeros((0, self.size + columns))], np.zeros((columns, columns))
         for mesh, at, weights, _ in self.parts:

@@ -25,9 +25,10 @@ from jaxqc3.errors import (
 )
 from jaxqc3.interactions.model import Model
 from jaxqc3.interactions.structure import mass_name
-from jaxqc3.scattering.amplitude import Amplitude, Pole
+from jaxqc3.scattering.amplitude import Amplitude
 from jaxqc3.scattering.observable import Observable
 from jaxqc3.scattering.partial_waves import as_spin_parity
+from jaxqc3.scattering.records import Pole
 from jaxqc3.symmetry.groups import as_frame, irrep_name
 
 KINDS = ("bound", "virtual", "resonance")

@@ -31,6 +31,23 @@ class Fitted(Protocol):
         """The model at the minimum, or at other `values`."""
 
 
+def distinct_ensembles(result: Fitted) -> list[str]:
+    """Those with levels; only the first, if all have the same parameters and masses."""
+    measured = list(dict.fromkeys(level.label.ensemble for level in result.levels))
+    models = [result.model_for(name).values() for name in measured]
+    return measured if any(model != models[0] for model in models) else measured[:1]
+
+
+def only_ensemble(result: Fitted) -> str:
+    """The one that stands for all, if there is such a one."""
+    if len(names := distinct_ensembles(result)) > 1:
+        raise InputError(
+            "this fit's ensembles have different parameters or masses; choose one from: "
+            f"{', '.join(result.ensembles())}."
+        )
+    return names[0]
+
+
 def _variance(slopes: np.ndarray, covariance: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Σ slopes × covariance × others; infinite where an undetermined parameter takes part."""
     is_known = np.isfinite(np.diag(covariance))
