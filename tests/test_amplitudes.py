@@ -458,6 +458,14 @@ def test_bad_input_is_refused_with_its_cause(call, message):
         call(jaxqc3.Amplitude(scalars(0.2, -0.2, quad_A=1.0)))
 
 
+def test_an_infinite_amplitude_is_no_result():
+    amplitude = jaxqc3.Amplitude(scalars({"form": "ere", "inv_a": 0.0}, iso0=10.0))
+    with pytest.raises(jaxqc3.SolveError, match="no finite value"):
+        amplitude.m_df(amplitude.equilateral(3.0), amplitude.equilateral(3.0))
+    off = jaxqc3.Amplitude(scalars(0.0, count=2)).phase(3.0)
+    assert abs(off.delta.value) < 1e-15 and np.isinf(off.k_cot_delta.value)
+
+
 def test_doubtful_results_warn():
     with pytest.warns(jaxqc3.ValidityWarning, match="above the inelastic threshold"):
         jaxqc3.Amplitude(scalars(2.0)).phase(5.5)

@@ -116,6 +116,12 @@ def test_a_bound_states_residue_is_that_of_the_ladder():
     ("model", "JP"),
     [
         (scalars(0.3, iso0_pole={"c": -3e3, "m_R": 4.0}), "0+"),
+        # just below the branch point of a narrow pair, as the T_cc is
+        pytest.param(
+            scalars({"form": "bw", "m_R": 2.5, "g": 0.2}, iso0_pole={"c": -30.0, "m_R": 3.495}),
+            "0+",
+            marks=pytest.mark.slow,
+        ),
         (pions(0, {"omega_pole": {"c": -5e4, "m_R": 3.4}}), "1-"),
     ],
 )
@@ -155,6 +161,11 @@ def test_a_pole_that_cannot_be_continued_to_is_not_listed(monkeypatch):
     monkeypatch.setattr("jaxqc3.scattering.resonances._WINDOW", 8)
     with pytest.warns(jaxqc3.ValidityWarning, match="two continuations .* disagree"):
         assert not poles(scalars(0.3, iso0_pole={"c": -6e4, "m_R": 3.9}), "0+", 3.5, 4.9)
+
+
+def test_a_pole_that_two_scans_see_is_listed_once():
+    model = scalars({"form": "bw", "m_R": 2.5, "g": 0.2}, iso0_pole={"c": -30.0, "m_R": 3.48})
+    assert places(model, "0+", 3.2, 3.499) == pytest.approx([3.48], abs=2e-4)
 
 
 def test_a_resonant_pairs_branch_point_is_no_pole():

@@ -118,7 +118,9 @@ def _checked(planner: Planner, setting: Setting, what: str) -> _Checked:
     for halvings in range(3):
         plan = planner(setting, halvings)
         found = _Checked(plan, *(plan.evaluate(setting.values, x) for x in (FINE, COARSE)))
-        if np.isnan([found.fine, found.coarse]).any():
+        both = np.array([found.fine, found.coarse])
+        # A real number may be infinite, as q cot δ is for a wave that is switched off.
+        if (~np.isfinite(both) if np.iscomplexobj(both) else np.isnan(both)).any():
             raise SolveError(
                 f"{what} has no finite value here. It may lie on a pole or at a threshold; move "
                 "the energy or the momenta a little."

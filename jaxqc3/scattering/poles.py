@@ -132,7 +132,7 @@ def _follow_resonance(
     branches = resonances.branch_points(setting, window[1])
     found = [
         (stretch, x)
-        for stretch in resonances.stretches(setting, JP)
+        for stretch in resonances.stretches(setting, JP, branches)
         for x in resonances.candidates(setting, JP, stretch, *window, branches)
         if x.imag < 0
     ]
@@ -144,11 +144,19 @@ def _follow_resonance(
 def _resonances(
     setting: Setting, JP: SpinParity, window: Window, branches: Sequence[complex]
 ) -> Iterator[Found]:
-    for stretch in resonances.stretches(setting, JP):
+    confirmed: list[complex] = []
+    for stretch in resonances.stretches(setting, JP, branches):
         for near in resonances.candidates(setting, JP, stretch, *window, branches):
             plan = resonances.plan(setting, JP, stretch, near)
             E, other = (complex(plan.evaluate(setting.values, x)[0]) for x in (FINE, COARSE))
-            if not abs(E - other) < TRUSTED * abs(E.imag) + 1e-9:
+            tolerance = TRUSTED * abs(E.imag) + 1e-9
+            room = min(near.real - stretch.low, stretch.high - near.real)
+            if abs(near.imag) < room / 50 and not abs(E - near) < room / 10:
+                continue  # so near the real axis, a true pole could not have hidden from the window
+            if any(abs(E - known) < 10 * tolerance for known in confirmed):
+                continue
+            confirmed.append(E)
+            if not abs(E - other) < tolerance:
                 warn(
                     f"there may be a {JP} pole near e_cm = {near:.4g}, but two continuations from "
                     "the real axis disagree on it, so it is not listed. It lies too deep, or too "
@@ -157,7 +165,7 @@ def _resonances(
             elif E.imag > 1e-9:
                 _warn_of_acausal(JP, E, "K_df")
             elif stretch.low < E.real < stretch.high:
-                on_dimer = resonances.stretches(setting, JP)[0].low < setting.threshold
+                on_dimer = resonances.stretches(setting, JP, branches)[0].low < setting.threshold
                 planner = functools.partial(_follow_resonance, setting, plan, JP, E)
                 yield Found(
                     JP, "resonance", stretch.low, "Mb" if on_dimer else "M3(centre)", planner, E

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxqc3.arrays import Array, namespace
+from jaxqc3.errors import warn
 from jaxqc3.interactions.structure import Params
 from jaxqc3.scattering import momenta
 from jaxqc3.scattering.continuation import Continuation, chebyshev, rational_fit
@@ -26,6 +27,7 @@ from jaxqc3.scattering.two_body import complex_poles
 DEEPEST = 0.5
 """The largest |Im E| that is searched, in units of the lightest mass."""
 
+_NARROW = 0.05  # of a branch point's distance from threshold
 _SCAN, _WINDOW = 32, 24  # real energies: to find candidates, and in each of their two windows
 
 
@@ -76,11 +78,12 @@ class _Sample:
         return xp.stack([f, (self._legs(x, values) ** 2).sum() / f])
 
 
-def stretches(setting: Setting, JP: SpinParity) -> list[Stretch]:
-    """Those of a J^P; the last has no end."""
+def stretches(setting: Setting, JP: SpinParity, branches: Sequence[complex]) -> list[Stretch]:
+    """Those of a J^P; the last has no end. A narrow resonant pair counts as a threshold."""
     dimers = [x for x in setting.dimers if len(rows_of(setting.wave(JP), x))]
     thresholds = [*(float(x.threshold(x.near)) for x in dimers), setting.threshold, np.inf]
-    return [Stretch(a, b) for a, b in itertools.pairwise(thresholds) if b - a > 1e-8]
+    thresholds += [x.real for x in branches if -x.imag < _NARROW * (x.real - setting.threshold)]
+    return [Stretch(a, b) for a, b in itertools.pairwise(sorted(thresholds)) if b - a > 1e-8]
 
 
 def branch_points(setting: Setting, e_max: float) -> list[complex]:
@@ -105,7 +108,13 @@ def _scan(
         return
     some = np.arange(_SCAN) % 4 != 2
     fit, other = rational_fit(x, f, 3e-8), rational_fit(x[some], f[some], 1e-7)
-    if splits and np.abs(other(x) - f).max() > 1e-4 * np.abs(f).max():
+    is_resolved = np.abs(other(x) - f).max() <= 1e-4 * np.abs(f).max()
+    if not (is_resolved or splits):
+        warn(
+            f"the {JP} amplitude varies too quickly between e_cm = {start + low**2:.6g} and "
+            f"{start + high**2:.6g} to be sure of every resonance there; search that window alone."
+        )
+    elif not is_resolved:
         middle, overlap = (low + high) / 2, (high - low) / 10
         yield from _scan(setting, JP, start, low, middle + overlap, splits - 1)
         yield from _scan(setting, JP, start, middle - overlap, high, splits - 1)
@@ -132,7 +141,8 @@ def candidates(
     e_min, e_max = max(e_min, stretch.low), min(e_max, stretch.high)
     if e_max <= e_min or not any(setting.wave(JP).rows):
         return []
-    ends = np.sqrt(np.clip([e_min - 0.3 * unit, e_max + 0.3 * unit], *stretch) - stretch.low)
+    margin = min(0.3 * unit, e_max - e_min)
+    ends = np.sqrt(np.clip([e_min - margin, e_max + margin], *stretch) - stretch.low)
     for x in _scan(setting, JP, stretch.low, ends[0], ends[1], splits=3):
         E = stretch.low + x**2
         slack = 0.1 * abs(E.imag) + 1e-5 * abs(x) ** 2
@@ -152,9 +162,8 @@ def plan(setting: Setting, JP: SpinParity, stretch: Stretch, near: complex) -> P
 
     @functools.cache
     def window(order: int) -> tuple[list[_Sample], list[Continuation]]:
-        half = max(3 * abs(x0.imag), 0.15 * min(top, x0.real + 0.2)) * (
-            1.0 if order == FINE else 0.75
-        )
+        half = max(3 * abs(x0.imag), min(0.15 * min(top, x0.real + 0.2), (top - x0.real) / 2))
+        half *= 1.0 if order == FINE else 0.75
         x = chebyshev(
             max(x0.real - half, half / 20),
             min(x0.real + half, top * (0.995 if order == FINE else 0.98)),
