@@ -6,6 +6,7 @@ two runs at once write the same bytes, each atomically.
 """
 
 import contextlib
+import contextvars
 import functools
 import hashlib
 import io
@@ -14,7 +15,7 @@ import platform
 import stat
 import sys
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,9 @@ from jaxqc3.storage import atomic
 MAX_BYTES = 2e9
 _DIGEST = 4
 _folder: Path | None = None
+_shared: contextvars.ContextVar[dict[str, list[Table]] | None] = contextvars.ContextVar(
+    "tables", default=None
+)
 
 
 def default_folder() -> Path:
@@ -147,12 +151,33 @@ def _read_table(stream: io.BytesIO) -> Table:
 def tables(model: Model, request: object, build: Callable[[], list[Table]]) -> list[Table]:
     """The tables that `build` gives for a model and a `request` with an exact `repr`."""
     formulas = {name: term_entry(term) for name, term in model.theory.own_terms.items()}
-    if _folder is None or any(map(callable, formulas.values())):
+    if any(map(callable, formulas.values())):
         return build()
     static = model.structure
     waves = [(wave.path, wave.I_PV) for wave in static.waves]
     kinematics = (static.system, model.masses, static.alpha_H, waves, static.kdf_names, formulas)
-    key, store = repr((_source_hash(), np.__version__, kinematics, request)), _Store(_folder)
+    key = repr((kinematics, request))
+    if (shared := _shared.get()) is None:
+        return _stored(key, build)
+    if key not in shared:
+        shared[key] = _stored(key, build)
+    return shared[key]
+
+
+@contextlib.contextmanager
+def sharing() -> Iterator[None]:
+    """A block in which equal tables are built once and held once, as for a fit's variations."""
+    token = _shared.set({})
+    try:
+        yield
+    finally:
+        _shared.reset(token)
+
+
+def _stored(key: str, build: Callable[[], list[Table]]) -> list[Table]:
+    if _folder is None:
+        return build()
+    key, store = repr((_source_hash(), np.__version__, key)), _Store(_folder)
     if content := store.get(key):
         stream = io.BytesIO(content)
         return [_read_table(stream) for _ in range(np.load(stream, allow_pickle=False))]

@@ -11,6 +11,7 @@ from support import compilations, derivative, energies, reference_model, scalars
 
 import jaxqc3
 from jaxqc3 import Data, Fit, InputError, Label, Samples, Scale, ValidityWarning
+from jaxqc3.condition.tables import build_tables
 from jaxqc3.fitting import minimise
 from jaxqc3.notation import with_error
 
@@ -389,3 +390,26 @@ def test_a_fit_whose_kdf_has_waves_that_the_basis_leaves_out():
         found = Fit(scalars(0.08), data, [A, "kdf.quad_B"]).run()
     assert found.converged and any("leaves out" in str(w.message) for w in caught)
     assert found.values["kdf.quad_B"] == pytest.approx(3000, abs=4 * found.errors["kdf.quad_B"])
+
+
+def test_variations_share_their_tables_and_threads_change_nothing(monkeypatch):
+    model, built = scalars(0.2, iso0=100.0), []
+    data = jaxqc3.simulate(model, 4.5, [(0, 0, 0), (0, 0, 1)], ["A1g", "A1"], e_max=4.6)
+    build = build_tables
+    monkeypatch.setattr(
+        "jaxqc3.fitting.sectors.build_tables", lambda *given: built.append(1) or build(*given)
+    )
+
+    def fits():
+        frees = {"one": ["kdf.iso0"], "two": ["kdf.iso0", "k2.phi-phi.s.a"]}
+        return {name: jaxqc3.Fit(model, data, free) for name, free in frees.items()}
+
+    monkeypatch.setenv("OMP_NUM_THREADS", "3")
+    together = jaxqc3.compare(fits()).results
+    assert len(built) == 2
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    alone = {name: fit.run() for name, fit in fits().items()}
+    assert len(built) == 6 and all(together[name].values == x.values for name, x in alone.items())
+    exact = [x.e_cm for x in jaxqc3.spectrum(alone["two"].model, 4.5, (0, 0, 1), "A1", e_max=4.6)]
+    found = [x.model for x in alone["two"].levels if any(x.label.frame)]
+    np.testing.assert_allclose(found, exact, rtol=0, atol=1e-11)

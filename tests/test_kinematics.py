@@ -70,7 +70,7 @@ def test_zeta_sums_equal_the_damped_sum_at_small_alpha(frame, L, e_cm):
     )
     box, E = source.frame, source.frame.energy(e_cm)
     p = pair(box.geometry, E)
-    found = box.structure.zeta(E, box.box, box.geometry, p)[0]
+    found = box.structure.zeta(E, box.box, box.geometry, p, box._terms)[0]
 
     alpha, x2, gamma, d = 0.2, p.q2[0] * (L / 2 / np.pi) ** 2, p.gamma[0], np.array(frame)
     reach = int(15 * gamma) + 3

@@ -7,13 +7,16 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jaxqc3.arrays import Array, matvec, powers
+from jaxqc3.arrays import Array, matvec, namespace, powers
 from jaxqc3.errors import SolveError
 from jaxqc3.resources import require_memory
 
 NODES = 16
 TOLERANCE = 1e-11
 """The bound on a panel's last two Chebyshev coefficients, relative to the size of the entry."""
+
+GATHERED = 300
+"""Panels of up to so many entries are copied out side by side; larger ones are read in place."""
 
 _WIDEST = 0.125
 _HALVINGS = 12
@@ -46,7 +49,13 @@ class Panels(NamedTuple):
     def __call__(self, at: Array) -> Array:
         """The entries (..., entries) at `at` (...)."""
         panel, basis = locate(self.edges, at)
-        return matvec(self.coefficients[panel], basis)
+        size = self.coefficients.shape[1]
+        if namespace(basis, self.coefficients) is not np or size <= GATHERED:
+            return matvec(self.coefficients[panel], basis)
+        entries = np.empty((*np.shape(panel), size), basis.dtype)
+        for own in np.unique(panel):
+            entries[panel == own] = basis[panel == own] @ self.coefficients[own].T
+        return entries
 
     def rounded_up(self) -> "Panels":
         """Padded to a power of two, at least 32, so that other tables have the same shape."""
@@ -62,6 +71,7 @@ class Job(NamedTuple):
     function: Callable[[np.ndarray], np.ndarray]
     top: float
     floor: float
+    tolerance: float = TOLERANCE
 
 
 def starting_edges(low: float, high: float) -> np.ndarray:
@@ -113,7 +123,7 @@ def tabulate(jobs: Sequence[Job], edges: np.ndarray, chunk: int) -> list[Panels]
                     series = _TO_CHEBYSHEV @ values[i][place]
                     size = np.abs(series[:2]).sum(axis=0)
                     size = np.maximum(size, max(jobs[i].floor, 0.01 * size.max(initial=0)))
-                    if (np.abs(series[-2:]) <= TOLERANCE * size).all():
+                    if (np.abs(series[-2:]) <= jobs[i].tolerance * size).all():
                         done[i].append((low, high, series.T @ _TO_POWERS.T))
                     else:
                         again.append(i)
@@ -124,7 +134,7 @@ def tabulate(jobs: Sequence[Job], edges: np.ndarray, chunk: int) -> list[Panels]
         if len(pending) > 2000:
             break
     raise SolveError(
-        f"the matrices could not be tabulated to {TOLERANCE:g} near e_cm = {pending[0][0]:.6g}; "
+        f"the matrices could not be tabulated near e_cm = {pending[0][0]:.6g}; "
         "check that the terms of K_df are smooth there, or use the direct path."
     )
 

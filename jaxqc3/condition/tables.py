@@ -85,12 +85,12 @@ def _floor(source: Direct) -> float:
     return max(UNIT, 10 * float((source.fixed.W**2).max(initial=0)))
 
 
-def build_tables(sources: Sequence[Direct]) -> list[Table]:
+def build_tables(sources: Sequence[Direct], tolerance: float = panels.TOLERANCE) -> list[Table]:
     """Tables for irreps of one frame, each up to its `e_max`, which must be a starting edge."""
     structure = sources[0].frame.structure
     panels.require_table_memory(sum(map(table_bytes, sources)))
     jobs = [
-        panels.Job(functools.partial(_regular_entries, s), s.projection.e_max, _floor(s))
+        panels.Job(functools.partial(_regular_entries, s), s.projection.e_max, _floor(s), tolerance)
         for s in sources
     ]
     built = panels.tabulate(jobs, panels.starting_edges(*structure.window), structure.chunk)

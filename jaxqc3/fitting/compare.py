@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxqc3 import cache
 from jaxqc3.errors import InputError, ValidityWarning, expect, listed, some, warn
 from jaxqc3.fitting.cluster import run_tasks
 from jaxqc3.fitting.fit import Fit
@@ -118,12 +119,13 @@ def compare(
                 "χ² cannot be compared; give all of them the same."
             )
     results = {}
-    for name, result in run_tasks(_run, (optimizer, max_steps), fits, scheduler):
-        results[name] = result
-        for message in result.warnings:
-            warn(f"{name}: {message}")
-        if progress:
-            progress("models", len(results), len(fits))
+    with cache.sharing():
+        for name, result in run_tasks(_run, (optimizer, max_steps), fits, scheduler):
+            results[name] = result
+            for message in result.warnings:
+                warn(f"{name}: {message}")
+            if progress:
+                progress("models", len(results), len(fits))
     comparison = Comparison({name: results[name] for name in fits})
     derived = dict.fromkeys(name for x in results.values() if x.converged for name in x.derived)
     if apart := [name for name in derived if name not in comparison.average]:

@@ -13,6 +13,7 @@ from jaxqc3.fitting.sectors import FURTHEST, HEADROOM, FitSector, tabulated
 from jaxqc3.fitting.weights import Weights, free_motion, level_motion, weigh
 from jaxqc3.interactions.window import threshold
 from jaxqc3.levels.search import Solution, separators
+from jaxqc3.resources import THREADED_SIZE, in_parallel
 
 AGREEMENT = 1e-8
 """A solver's level is that of the full search if they differ by less."""
@@ -91,10 +92,14 @@ def survey(problem: Problem, footing: Footing, theta: np.ndarray) -> Survey:
     indices, estimates = footing.indices.copy(), footing.estimates.copy()
     while len(found) < len(sectors):
         sectors = list(tabulated(sectors))
-        for i, sector in enumerate(sectors):
-            if i in found:
-                continue
-            solutions = sector.solutions(problem.model_of(sector, theta))
+        todo = [i for i in range(len(sectors)) if i not in found]
+        searched = in_parallel(
+            lambda sector: sector.solutions(problem.model_of(sector, theta)),
+            [sectors[i] for i in todo],
+            max(sector.size for sector in sectors) > THREADED_SIZE,
+        )
+        for i, solutions in zip(todo, list(searched), strict=True):
+            sector = sectors[i]
             levels = counted(solutions)
             own = renumbered(sector, footing.indices[sector.rows], levels)
             if _holds(problem, sector, levels, own.max()):

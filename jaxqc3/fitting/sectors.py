@@ -22,11 +22,12 @@ from jaxqc3.levels.counting import around_extra_poles
 from jaxqc3.levels.free import lowest_free
 from jaxqc3.levels.search import Search, Solution, grid
 from jaxqc3.levels.solutions import direct_sources
-from jaxqc3.resources import Progress
+from jaxqc3.resources import Progress, in_parallel
 from jaxqc3.symmetry.groups import little_group
 
 HEADROOM = 0.15  # a window reaches this far above its highest level
 FURTHEST = 1.0  # a level of the model this far above all of a sector's data is not theirs
+_TOLERANCE = 1e-9  # of the tables' last coefficients; the levels are a thousand times better
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +149,18 @@ def sources(sectors: Sequence[FitSector]) -> list[Direct]:
 
 
 def _build(sectors: Sequence[FitSector]) -> list[Table]:
-    return build_tables(sources(sectors))
+    return build_tables(sources(sectors), _TOLERANCE)
+
+
+def _with_tables(members: Sequence[FitSector]) -> dict[FitSector, FitSector]:
+    raised = [dataclasses.replace(s, e_max=next_edge(s.e_min, s.e_max)) for s in members]
+    first, wanted = raised[0], [(s.label.irrep, s.e_max) for s in raised]
+    request = (first.label.L, first.label.frame, first.e_min, wanted)
+    tables = cache.tables(first.model, request, functools.partial(_build, raised))
+    return {
+        old: dataclasses.replace(new, table=table)
+        for old, new, table in zip(members, raised, tables, strict=True)
+    }
 
 
 def tabulated(
@@ -156,14 +168,9 @@ def tabulated(
 ) -> tuple[FitSector, ...]:
     """The sectors with the tables that they lack. Each e_max rises to the next edge of a panel."""
     frames = list(by_frame([sector for sector in sectors if sector.table is None]))
-    built = {}
-    for done, members in enumerate(frames, start=1):
-        raised = [dataclasses.replace(s, e_max=next_edge(s.e_min, s.e_max)) for s in members]
-        first, wanted = raised[0], [(s.label.irrep, s.e_max) for s in raised]
-        request = (first.label.L, first.label.frame, first.e_min, wanted)
-        tables = cache.tables(first.model, request, functools.partial(_build, raised))
-        for old, new, table in zip(members, raised, tables, strict=True):
-            built[old] = dataclasses.replace(new, table=table)
+    built: dict[FitSector, FitSector] = {}
+    for done, own in enumerate(in_parallel(_with_tables, frames), start=1):
+        built |= own
         if progress:
             progress("tables", done, len(frames))
     return tuple(built.get(sector, sector) for sector in sectors)

@@ -12,7 +12,7 @@ from jaxqc3.interactions.structure import Structure
 from jaxqc3.kinematics.exchange import Exchange
 from jaxqc3.kinematics.pairs import Geometry, Pair, Spectators, boost, geometry, pair
 from jaxqc3.kinematics.separable import separable
-from jaxqc3.kinematics.zeta import ZetaSums
+from jaxqc3.kinematics.zeta import Terms, ZetaSums
 from jaxqc3.resources import require_memory
 from jaxqc3.symmetry.groups import Frame, Group
 from jaxqc3.symmetry.harmonics import degrees, harmonics
@@ -157,7 +157,7 @@ class FrameStructure:
             system, frame, group, window[0] - POLE_MARGIN, window[1] + POLE_MARGIN, boxes
         )
         self.ways = self._deal_states()
-        each = _working_bytes(static, group, len(self.opening), self.zeta.parallel.size, dimension)
+        each = _working_bytes(static, group, len(self.opening), self.zeta.n2_j.size, dimension)
         self.chunk = int(np.clip(_CHUNK_BYTES // each, 1, 256))
 
     def _spectators(self, n: np.ndarray, seat: np.ndarray) -> Spectators:
@@ -221,6 +221,10 @@ class FrameInBox:
         self.free_energies = free_energy(structure.orbits.n2, box)
         self._last: tuple[np.ndarray, Pieces] | None = None
 
+    @functools.cached_property
+    def _terms(self) -> Terms:
+        return self.structure.zeta.terms(self.box, self.geometry)
+
     def energy(self, e_cm: Array) -> Array:
         """The total energy E."""
         return self.box.energy(namespace(e_cm, *self.box).asarray(e_cm), self.structure.frame)
@@ -240,7 +244,12 @@ class FrameInBox:
         # F̃ = η H (2π/L)^(ℓ+ℓ′) [Σ − PV∫](…) / (16π² L ω_k P₂⁰)
         factor = structure.eta[structure.seat] * p.H / (8 * np.pi**2 * box.L * geo.norm * p.energy)
         legs = (1 / box.scale) ** degrees(structure.ells).astype(float)
-        F = factor[..., None, None] * legs[:, None] * legs * structure.zeta(E, box, geo, p)
+        F = (
+            factor[..., None, None]
+            * legs[:, None]
+            * legs
+            * structure.zeta(E, box, geo, p, self._terms)
+        )
         vertices = exchange = U = probes = None
         if structure.exchange:
             vertices, exchange = structure.exchange(E, box, geo, p)

@@ -9,8 +9,9 @@ and the second part is summed on the dual lattice. The result does not depend on
 """
 
 import functools
+import math
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -24,9 +25,17 @@ from jaxqc3.symmetry.system import System
 _DAMPING = 34.0  # terms below e^−34 are dropped
 _GROWTH = 3.0  # the largest αx², which bounds the cancellation between the parts
 _BLOCK = 32  # terms are stored in blocks, so that shells of any size share one array
+_AT_ONCE = 16_000  # terms times energies
 _DUAL = np.array([w for w in lattice(np.zeros(3), 2) if w @ w <= 4 and tuple(w) > (0, 0, 0)])
 _LAGUERRE = np.polynomial.laguerre.laggauss(12)
 _LEGENDRE = tuple(half[20:] for half in np.polynomial.legendre.leggauss(40))
+
+
+def _times_real(left: Array, right: np.ndarray) -> Array:
+    """A matrix product that does not copy `right` to make it complex."""
+    if namespace(left) is np and np.iscomplexobj(left):
+        return left.real.copy() @ right + 1j * (left.imag.copy() @ right)
+    return left @ right
 
 
 def pv_integral(x2: Array, alpha: Array) -> Array:
@@ -46,15 +55,15 @@ def pv_integral(x2: Array, alpha: Array) -> Array:
 
 @functools.cache
 def _from_moments(orders: tuple[int, ...]) -> np.ndarray:
-    """The matrix from sums of z^p x^a y^b, indexed (p, ab), to sums of Y_LM."""
-    top = max(orders)
-    table, plane = exponents(3, top), exponents(2, top).tolist()
+    """The matrices (j, monomials, LM) of Y_LM(x, y, z − s) = Σ_j s^j Σ monomial × entry."""
+    table = exponents(3, top := max(orders))
     points = np.random.default_rng(0).uniform(-1, 1, (4 * len(table), 3))
     fitted = np.linalg.lstsq(monomials(points, table), harmonics(points, orders), rcond=None)[0]
-    matrix = np.zeros((top + 1, len(plane), fitted.shape[1]))
-    for (a, b, p), row in zip(table.tolist(), fitted, strict=True):
-        matrix[p, plane.index([a, b])] = np.where(np.abs(row) > 1e-8, row, 0.0)
-    return matrix.reshape(-1, fitted.shape[1])
+    matrices, places = np.zeros((top + 1, *fitted.shape)), table.tolist()
+    for (a, b, p), row in zip(places, np.where(np.abs(fitted) > 1e-8, fitted, 0.0), strict=True):
+        for j in range(p + 1):
+            matrices[j, places.index([a, b, p - j])] = (-1) ** j * math.comb(p, j) * row
+    return matrices
 
 
 @functools.cache
@@ -95,6 +104,14 @@ def _terms(
     return keys[starts], np.add.reduceat(sums, starts, axis=0) if len(keep) else sums
 
 
+class Terms(NamedTuple):
+    """What a box fixes about each term of the sums, whose pair has the energies ω_a and ω_b."""
+
+    free: Annotated[Array, "blocks terms"]  # the free energy
+    total: Annotated[Array, "blocks terms"]  # ω_a + ω_b
+    split: Annotated[Array, "blocks terms"]  # (ω_a − ω_b)²
+
+
 class ZetaSums:
     """The sums of a list of spectators, prepared for given ranges of energy and box."""
 
@@ -129,17 +146,23 @@ class ZetaSums:
             used = H[:, s] >= min(H[:, s].max(), 1e-18)
             identical = system.particles[j] == system.particles[k]
             key, summed = _terms(d, radius2[used, s], gamma[used, s], xi[used, s], identical, top)
-            padding = ((0, -len(key) % _BLOCK), (0, 0))
+            padding = ((0, -len(key) % _BLOCK if len(key) else _BLOCK), (0, 0))
             keys.append(np.pad(key, padding, mode="edge" if len(key) else "constant"))
             sums.append(np.pad(summed, padding))
             shells += [s] * (len(keys[-1]) // _BLOCK)
         self.shell = np.array(shells, dtype=int)
-        self.collect = (self.shell == np.arange(len(spectators.d))[:, None]).astype(float)
-        self.transverse = np.concatenate(sums).reshape(len(shells), _BLOCK, -1)
+        self.is_centred = all(
+            system.particles[j] == system.particles[k] for _, j, k in spectators.slots
+        )
         along, n2_j = np.concatenate(keys).reshape(len(shells), _BLOCK, 2).transpose(2, 0, 1)
         d2 = (spectators.d**2).sum(1)[self.shell, None]
-        self.length = np.sqrt(d2)
-        self.parallel = along / np.maximum(self.length, 1.0)
+        self.length = np.sqrt((spectators.d**2).sum(1))
+        # The sums of x^a y^b z^p, with z measured from d/2. They do not depend on the energy.
+        table, plane = exponents(3, top), exponents(2, top).tolist()
+        self.z_powers, z = table[:, 2], (along - d2 / 2) / np.maximum(np.sqrt(d2), 1.0)
+        transverse = np.concatenate(sums).reshape(len(shells), _BLOCK, -1)
+        self.moments = transverse[..., [plane.index(own) for own in table[:, :2].tolist()]]
+        self.moments *= powers(z, top)[..., self.z_powers]
         self.n2_j, self.n2_k = n2_j, n2_j + np.where(d2 > 0, d2 - 2 * along, 0)
         n2 = np.zeros((len(shells), _BLOCK, 3), dtype=int)
         blocks, slots = np.arange(len(shells)), spectators.slots[self.shell]
@@ -149,14 +172,20 @@ class ZetaSums:
         axes = np.array([axes_along(d) for d in spectators.d])
         self.direction, self.rotate = axes[:, 2], wigner(axes.swapaxes(1, 2), self.orders)
 
+    def terms(self, box: Box, geo: Geometry) -> Terms:
+        """Those in one box."""
+        a = omega(self.n2_j, geo.m_j[self.shell, None], box)
+        b = omega(self.n2_k, geo.m_k[self.shell, None], box)
+        return Terms(free_energy(self.n2, box), a + b, (a - b) ** 2)
+
     def __call__(
-        self, E: Array, box: Box, geo: Geometry, p: Pair
+        self, E: Array, box: Box, geo: Geometry, p: Pair, terms: Terms
     ) -> Annotated[Array, "... spectators lm lm"]:
         """The matrices at total energies `E` (...)."""
         x2 = p.q2 * box.scale**2
         first = np.eye(len(degrees(self.orders)))[0]
         single = (
-            self._damped_sum(E, box, geo, p)
+            self._damped_sum(E, box, geo, p, terms)
             - (p.gamma * pv_integral(x2, self.alpha))[..., None] * first
             - self._dual_sum(x2, p)
         )
@@ -165,29 +194,40 @@ class ZetaSums:
         products = scaled.reshape(*x2.shape, -1) @ _gaunt(self.ells, self.orders)
         return products.reshape(*x2.shape, size, size)
 
-    def _damped_sum(self, E: Array, box: Box, geo: Geometry, p: Pair) -> Array:
+    def _damped_sum(self, E: Array, box: Box, geo: Geometry, p: Pair, terms: Terms) -> Array:
         """Σ_n Y_LM(r) e^(α(x² − r²))/(x² − r²).
 
         q² − (2πr/L)² = λ(P₂⁰², ω_a², ω_b²)/(2P₂⁰)², which has E − E_free as an exact factor.
         """
-        xp = namespace(E, box.L, box.masses)
+        xp, top = namespace(E, box.L, box.masses), max(self.orders)
+        total, energy = (
+            x.reshape(-1, len(self.alpha)).T[self.shell, :, None]
+            for x in (xp.where(p.open, E[..., None], geo.omega + geo.floor), p.energy)
+        )
+        # NumPy takes a few blocks at a time, so that they stay in the processor's cache.
+        step = max(_AT_ONCE // (_BLOCK * total.shape[1]), 1) if xp is np else len(self.shell)
+        factor, parts = box.scale**2 / 4, []
+        for own in (slice(first, first + step) for first in range(0, len(self.shell), step)):
+            free, both, split = (x[own, None] for x in terms)
+            rest = (energy[own] + both) * (factor - split * (factor / energy[own] ** 2))
+            gap = (total[own] - free) * rest
+            weights = xp.exp(self.alpha[self.shell[own], None, None] * gap) / gap
+            parts.append(_times_real(weights, self.moments[own]))
+        sums = self._by_shell(xp.concatenate(parts)).swapaxes(0, 1).reshape(*p.gamma.shape, -1)
 
-        def spread(values: Array) -> Array:
-            return values[..., self.shell, None]
+        # r has the component (z − (ξ − ½)|d|)/γ along d.
+        shrink = 1 / p.gamma
+        sums = sums * powers(shrink, top)[..., self.z_powers]
+        matrices = _from_moments(self.orders)[: 1 if self.is_centred else None]
+        shifts = powers((p.xi - 0.5) * self.length * shrink, len(matrices) - 1)
+        single = sum(shifts[..., j, None] * (sums @ own) for j, own in enumerate(matrices))
+        return matvec(self.rotate, single)
 
-        a, b = omega(self.n2_j, spread(geo.m_j), box), omega(self.n2_k, spread(geo.m_k), box)
-        total = spread(xp.where(p.open, E[..., None], geo.omega + geo.floor))
-        energy = spread(p.energy)
-        rest = (energy + (a + b)) * (1 - (a - b) ** 2 / energy**2) * (box.scale**2 / 4)
-        gap = (total - free_energy(self.n2, box)) * rest
-        weights = xp.exp(spread(self.alpha) * gap) / gap
-        z = (self.parallel - spread(p.xi) * self.length) / spread(p.gamma)
-        rows = [weights]
-        for _ in range(max(self.orders)):
-            rows.append(rows[-1] * z)
-        moments = xp.stack(rows, axis=-2) @ self.transverse
-        moments = moments.reshape(*moments.shape[:-2], -1)
-        return matvec(self.rotate, self.collect @ moments @ _from_moments(self.orders))
+    def _by_shell(self, blocks: Array) -> Array:
+        """The sum over each shell's blocks, along the first axis."""
+        if (xp := namespace(blocks)) is np:
+            return np.add.reduceat(blocks, np.searchsorted(self.shell, range(len(self.alpha))))
+        return xp.zeros((len(self.alpha), *blocks.shape[1:])).at[self.shell].add(blocks)
 
     def _dual_sum(self, x2: Array, p: Pair) -> Array:
         """γ Σ_{w≠0} i^L e^(2πiξw·d) Y_LM(v) ∫₀^α dt e^(tx² − π²v²/t) (π/t)^(L+3/2).

@@ -10,7 +10,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from jaxqc3.arrays import STEP, powers
-from jaxqc3.condition.panels import NODES
+from jaxqc3.condition.panels import GATHERED, NODES
 from jaxqc3.condition.regular import Fixed
 from jaxqc3.condition.rows import Rows
 from jaxqc3.condition.tables import packed_index
@@ -21,11 +21,10 @@ from jaxqc3.levels import counting, newton
 from jaxqc3.levels.counting import Pencil, Symmetric
 from jaxqc3.levels.requests import Request, Shape, grow, padded_fixed
 from jaxqc3.levels.search import pick
-from jaxqc3.resources import blas_threads
+from jaxqc3.resources import THREADED_SIZE, blas_threads, in_parallel
 
 _BEYOND = 1.0  # a level above its window is extrapolated, but no further than this
 _CHUNK_ENTRIES = 200_000  # matrix entries that are worked on at once
-_GATHERED_ENTRIES = 300  # panels up to this size are copied out side by side
 _STACKED_SIZE = 24
 
 
@@ -104,7 +103,7 @@ class _Stack:
         low, high = self.edges[sector, panel], self.edges[sector, panel + 1]
         basis = powers((2 * e_cm - low - high) / (high - low), NODES - 1)
         parts, panel = basis[..., None].view(float), panel + self.first_panel[sector]
-        if self.coefficients.shape[1] <= _GATHERED_ENTRIES:
+        if self.coefficients.shape[1] <= GATHERED:
             entries = self.coefficients[panel] @ parts
         else:
             entries = np.array(
@@ -261,9 +260,14 @@ class Follower:
         found = Followed(np.empty(shape), np.empty((*shape, len(columns))), np.empty(shape, int))
         if not len(values):
             return found
+
+        def follow(i: int) -> Followed:
+            return self._stacks[i].follow(values, columns, starts[:, self._places[i]], tolerance)
+
+        is_large = self._largest * len(values) ** 0.5 > 2 * THREADED_SIZE
         with np.errstate(all="ignore"), blas_threads(self._largest):
-            for stack, place in zip(self._stacks, self._places, strict=True):
-                own = stack.follow(values, columns, starts[:, place], tolerance)
-                for whole, part in zip(found, own, strict=True):
-                    whole[:, place] = part
+            each = list(in_parallel(follow, range(len(self._stacks)), is_large))
+        for own, place in zip(each, self._places, strict=True):
+            for whole, part in zip(found, own, strict=True):
+                whole[:, place] = part
         return found

@@ -74,8 +74,9 @@ def exponents(variables: int, degree: int) -> np.ndarray:
 
 def monomials(x: Array, table: np.ndarray) -> Array:
     """The monomials with exponents `table` (count, variables) at x (..., variables)."""
-    result = namespace(x).ones((*x.shape[:-1], len(table)))
+    xp = namespace(x)
+    result = xp.ones((len(table), *x.shape[:-1]))  # each monomial lies in one piece
     for variable, column in enumerate(table.T):
         if column.any():
-            result = result * powers(x[..., variable], int(column.max()))[..., column]
-    return result
+            result = result * powers(x[..., variable], int(column.max()), axis=0)[column]
+    return xp.moveaxis(result, 0, -1)
