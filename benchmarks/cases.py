@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 from amplitudes import amplitudes
+from large import large
 from measure import JAXQC3, agree, command, median, once, report, skipped
 
 import jaxqc3
@@ -281,5 +282,16 @@ def scaling(options):
 
 CASES = {
     case.__name__: case
-    for case in (energies, levels, mixed, isospin, fit, formulas, volumes, scaling, amplitudes)
+    for case in (
+        energies,
+        levels,
+        mixed,
+        isospin,
+        fit,
+        formulas,
+        volumes,
+        scaling,
+        amplitudes,
+        large,
+    )
 }

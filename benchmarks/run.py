@@ -21,8 +21,8 @@ def main():
     parser.add_argument(
         "cases",
         nargs="*",
-        help="energies, levels, mixed, isospin, fit, formulas, volumes, scaling, amplitudes "
-        "(default: all)",
+        help="energies, levels, mixed, isospin, fit, formulas, volumes, scaling, amplitudes, "
+        "large (default: all)",
     )
     parser.add_argument("--ampyl", type=path, help="a checkout of mthansen/ampyl, branch dev")
     parser.add_argument("--qc3", type=path, help="a checkout of ferolo2/QC3_release at 9bc4b84")
@@ -30,6 +30,8 @@ def main():
         "--peer-python", type=path, default=sys.executable, help="the Python that runs them"
     )
     parser.add_argument("--etmc", type=path, help="ETMC's cm_mass-bootstrap-all_fit_methods.txt")
+    parser.add_argument("--release", type=path, help="a checkout of jaxqc3 at 8befbc4")
+    parser.add_argument("--collaboration", type=path, help="the fit file of a large analysis")
     parser.add_argument("--device", choices=("cpu", "cuda"), default="cpu")
     options = parser.parse_args()
     os.environ["JAX_PLATFORMS"] = options.device

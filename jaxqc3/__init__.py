@@ -17,6 +17,7 @@ else:
     os.environ["JAX_ENABLE_X64"] = "1"
 
 if TYPE_CHECKING:
+    from jaxqc3.cache import use_cache as use_cache
     from jaxqc3.errors import InputError as InputError
     from jaxqc3.errors import SolveError as SolveError
     from jaxqc3.errors import ValidityWarning as ValidityWarning
@@ -61,6 +62,7 @@ _HOMES = {
     "InputError": "errors",
     "SolveError": "errors",
     "ValidityWarning": "errors",
+    "use_cache": "cache",
     "K2Form": "interactions.k2",
     "Model": "interactions.model",
     "free_levels": "spectra",

@@ -1,10 +1,11 @@
-"""The command line's private cache of tables and compiled programs. The library leaves it off.
+"""The private cache of tables and compiled programs. The library has it off until `use_cache`.
 
 An entry's name is a hash of everything it depends on, the package's own source included, and
 its content carries a checksum. So a stale entry is never looked up, a damaged one is rebuilt, and
 two runs at once write the same bytes, each atomically.
 """
 
+import atexit
 import contextlib
 import contextvars
 import functools
@@ -12,8 +13,11 @@ import hashlib
 import io
 import os
 import platform
+import shutil
 import stat
 import sys
+import tempfile
+import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -25,15 +29,17 @@ from jaxqc3.condition.panels import Panels
 from jaxqc3.condition.regular import Fixed
 from jaxqc3.condition.rows import Rows
 from jaxqc3.condition.tables import Table
-from jaxqc3.errors import warn
+from jaxqc3.errors import expect, warn
 from jaxqc3.interactions.kdf import term_entry
 from jaxqc3.interactions.model import Model
 from jaxqc3.kinematics.pairs import Geometry
 from jaxqc3.storage import atomic
 
 MAX_BYTES = 2e9
+MAX_PROGRAM_BYTES = 1e8
 _DIGEST = 4
 _folder: Path | None = None
+_programs: "_Programs | None" = None
 _shared: contextvars.ContextVar[dict[str, list[Table]] | None] = contextvars.ContextVar(
     "tables", default=None
 )
@@ -51,6 +57,7 @@ def use(folder: Path | None) -> None:
     """Keep entries in `folder`, unless others could write to it; None switches the cache off."""
     global _folder
     _folder = None
+    _end_programs()
     if folder is None:
         return
     try:
@@ -83,7 +90,7 @@ def _checksum(key: str, value: bytes | memoryview) -> bytes:
 
 
 class _Store:
-    """Checksummed entries by key; also what JAX keeps its compiled programs in."""
+    """Checksummed entries by key."""
 
     def __init__(self, folder: Path) -> None:
         self._path = folder
@@ -109,24 +116,90 @@ class _Store:
                     file.unlink()
 
 
-def keep_programs() -> None:
-    """Have JAX keep compiled programs in the cache, if it is on. Call it once input is checked.
+class _Programs:
+    """JAX's own cache of compiled programs, in a folder that only this process uses.
 
-    JAX's own store has no checksum and no atomic write, so ours takes its place. That is not a
-    public interface of JAX: where it is gone, programs are simply compiled each time.
+    That cache has no checksum and no atomic write. So it is filled from the store at the start, and
+    what it has gained goes to the store at the end, as one entry for each version of JAX.
     """
-    if _folder is None:
+
+    def __init__(self, store: _Store, version: str) -> None:
+        self.store, self.key = store, f"programs of JAX {version}"
+        self.folder, self.process = Path(tempfile.mkdtemp(prefix="jaxqc3-")), os.getpid()
+        for name, content in (stored := self._stored()).items():
+            (self.folder / name).write_bytes(content)
+        self.known = set(stored)
+
+    def _stored(self) -> dict[str, bytes]:
+        if not (content := self.store.get(self.key)):
+            return {}
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            return {Path(name).name: archive.read(name) for name in archive.namelist()}
+
+    def close(self) -> None:
+        """Store the new programs, and as many of the older ones as there is room for."""
+        if os.getpid() != self.process:
+            return
+        with contextlib.suppress(OSError):
+            new = {
+                x.name: x.read_bytes() for x in self.folder.iterdir() if x.name not in self.known
+            }
+            if new:
+                stream = io.BytesIO()
+                with zipfile.ZipFile(stream, "w") as archive:
+                    for name, content in (new | self._stored()).items():
+                        if stream.tell() + len(content) < MAX_PROGRAM_BYTES:
+                            archive.writestr(name, content)
+                self.store.put(self.key, stream.getvalue())
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+
+def _point_jax_at(folder: Path | None) -> None:
+    import jax
+    from jax.experimental.compilation_cache import compilation_cache
+
+    jax.config.update("jax_compilation_cache_dir", folder and str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    # XLA's own caches would put this folder's name into every program's key.
+    jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
+    compilation_cache.reset_cache()
+
+
+def keep_programs() -> None:
+    """Have JAX keep compiled programs in the cache, if it is on. Call it once input is checked."""
+    global _programs
+    if _folder is None or _programs is not None:
         return
     import jax
 
-    with contextlib.suppress(ImportError):
-        from jax._src import compilation_cache as module
+    with contextlib.suppress(OSError):
+        _programs = _Programs(_Store(_folder), jax.__version__)
+        atexit.register(_programs.close)
+        _point_jax_at(_programs.folder)
 
-        if hasattr(module, "get_file_cache"):
-            store = _Store(_folder)
-            module.get_file_cache = lambda path: (store, path)  # type: ignore[assignment,return-value]
-            jax.config.update("jax_compilation_cache_dir", str(_folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+def _end_programs() -> None:
+    global _programs
+    if _programs is not None:
+        _point_jax_at(None)
+        atexit.unregister(_programs.close)
+        _programs.close()
+    _programs = None
+
+
+def use_cache(folder: str | Path | bool = True) -> None:
+    """Keep fits' tables and all of JAX's compiled programs on disk, for later processes.
+
+    Programs are stored when the process ends, or when the cache is switched off.
+
+    Args:
+        folder: where; True for the command line's own folder, and False to switch the cache off.
+    """
+    if isinstance(expect("folder", folder, str, Path, bool), bool):
+        use(default_folder() if folder else None)
+    else:
+        use(Path(str(folder)).expanduser())
+    keep_programs()
 
 
 @functools.cache

@@ -248,6 +248,20 @@ def test_the_cache_never_changes_a_result(folder, command):
     assert start().communicate() == first
 
 
+def test_python_can_switch_the_cache_on(tmp_path):
+    script = (
+        "import sys, jax, jaxqc3\n"
+        "hits = []\n"
+        "jax.monitoring.register_event_listener(lambda name, **_: hits.append(name))\n"
+        "jaxqc3.use_cache(sys.argv[1])\n"
+        "model = jaxqc3.Model('a a', k2={'a-a': {'s': {'form': 'ere', 'a': 0.1}}})\n"
+        "print(jaxqc3.Sector(model, 5.0, irrep='A1g').levels()[0])\n"
+        "print(any(name.endswith('cache_hits') for name in hits))"
+    )
+    cold, warm = (python("-c", script, tmp_path / "cache").stdout.split() for _ in range(2))
+    assert cold[0] == warm[0] and (cold[1], warm[1]) == ("False", "True")
+
+
 def test_a_cache_that_others_can_write_is_not_used(folder, run, monkeypatch):
     monkeypatch.setenv("JAXQC3_NO_CACHE", "0")
     (folder / "cache").mkdir()
