@@ -25,6 +25,7 @@ Array: TypeAlias = Any
 STEP = 1e-40
 """The imaginary step that differentiates a NumPy evaluation: f′(x) = Im f(x + i STEP)/STEP."""
 
+_CACHED = 20_000  # numbers in each of the arrays that are worked on at once
 _is_analytic = contextvars.ContextVar("analytic", default=False)
 
 
@@ -61,6 +62,15 @@ def require_float64() -> None:
     """Refuse to run JAX in single precision, in which nothing here would be right."""
     if not sys.modules["jax"].config.jax_enable_x64:
         raise InputError("JAX's float64 has been switched off; leave jax_enable_x64 on.")
+
+
+def pieces_of(count: int, each: int, *values: Array) -> list[slice]:
+    """Slices of `count` items of `each` numbers, such that one fits the processor's cache.
+
+    For JAX `values` there is only one, since its compiler fuses the steps.
+    """
+    step = max(_CACHED // each, 1) if namespace(*values) is np else count
+    return [slice(first, min(first + step, count)) for first in range(0, count, step)]
 
 
 def transpose(matrix: Array) -> Array:

@@ -5,12 +5,13 @@ A basis vector is fixed by its value x on a shell's representative k, a vector i
 b_μ(gk) = √(d/N) Σ_ν Γ_μν(g) D(g) x_ν, for an irrep Γ of dimension d and a shell of N momenta.
 """
 
+import math
 from collections import defaultdict
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jaxqc3.arrays import Array, namespace, transpose
+from jaxqc3.arrays import Array, namespace, pieces_of, transpose
 from jaxqc3.kinematics.frame import POLE_MARGIN, FrameInBox, FrameStructure, Pieces, States
 from jaxqc3.kinematics.pairs import pair
 from jaxqc3.symmetry.groups import invariant_basis
@@ -124,10 +125,9 @@ class Projection:
         self._by_shell = padded.transpose(0, 3, 2, 1).reshape(len(n), len(ell_of), -1)
         turned = np.einsum("gmn,sina->sgami", self.matrices, padded)
         self._turned = turned.reshape(*turned.shape[:3], -1)
-        first, second = self.shell[:, None], self.shell[None, :]
-        self._entries = (
-            (first * len(n) + second) * self._width + place[:, None]
-        ) * self._width + place
+        second, first = np.sort(np.indices((len(rows), len(rows))), axis=0)  # the lower triangle
+        pairs = self.shell[first] * len(n) + self.shell[second]
+        self._entries = (pairs * self._width + place[first]) * self._width + place[second]
 
     def _build_states(self) -> None:
         structure, d = self.structure, self.dimension
@@ -198,14 +198,21 @@ class Projection:
     def _exchange(self, vertices: Array, factors: Array) -> Annotated[Array, "... n n"]:
         """G̃ = Σ_g Γ_μν(g) x_μᵀ G̃(p, gp′) D(g) x′_ν, over the root of both stabilisers' orders."""
         *batch, shells, _, order, size = vertices.shape
-        shape = (*batch, shells, shells, order * self.dimension, self._width)
-        scaled = vertices * factors[..., None]
-        left = scaled.reshape(*batch, shells, shells * order, size) @ self._by_shell
-        # The other vertex is the entry (p′, p, g⁻¹), which stands here as (p′, g, p).
-        right = vertices.swapaxes(-3, -2)[..., self.structure.group.inverse, :, :] @ self._turned
-        right = namespace(right).moveaxis(right, -2, -4)
-        G = transpose(left.reshape(shape)) @ right.reshape(shape)
-        return G.reshape(*batch, -1)[..., self._entries]
+        xp, inverse, rows = namespace(vertices), self.structure.group.inverse, []
+        each = math.prod(batch) * shells * order // 2
+        for own in pieces_of(shells, each, vertices):
+            # G̃ is symmetric, so these shells p need only the p′ up to the last of them.
+            count, others = own.stop - own.start, own.stop
+            shape = (*batch, count, others, order * self.dimension, self._width)
+            scaled = vertices[..., own, :others, :, :] * factors[..., own, :others, :, None]
+            left = scaled.reshape(*batch, count, others * order, size) @ self._by_shell[own]
+            # The other vertex is the entry (p′, p, g⁻¹), which stands here as (p′, g, p).
+            other = vertices[..., :others, own, :, :].swapaxes(-3, -2)[..., inverse, :, :]
+            right = xp.moveaxis(other @ self._turned[:others], -2, -4)
+            rows.append(transpose(left.reshape(shape)) @ right.reshape(shape))
+            missing = (*batch, count, shells - others, self._width, self._width)
+            rows[-1] = xp.concatenate([rows[-1], np.zeros(missing)], axis=-3)
+        return xp.concatenate(rows, axis=-4).reshape(*batch, -1)[..., self._entries]
 
     def residues(self, states: States) -> Residues:
         """The frame's free states in this irrep."""

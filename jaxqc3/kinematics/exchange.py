@@ -7,7 +7,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jaxqc3.arrays import Array, namespace
+from jaxqc3.arrays import Array, namespace, pieces_of
 from jaxqc3.kinematics.pairs import Geometry, Pair, Spectators, boost
 from jaxqc3.symmetry.groups import Group
 from jaxqc3.symmetry.harmonics import harmonics
@@ -69,17 +69,27 @@ class Exchange:
     ) -> tuple[Annotated[Array, "... shells shells g lm"], Annotated[Array, "... shells shells g"]]:
         """The vertices V_p(k), and G̃'s scalar factor."""
         xp = namespace(E, box.L, box.masses)
+        parts = [
+            self._rows(own, E, box, geo, p)
+            for own in pieces_of(len(self.sign), E.size * self.n2_b[0].size, E, box.L, box.masses)
+        ]
+        vertices, factors = zip(*parts, strict=True)
+        return xp.concatenate(vertices, axis=-4), xp.concatenate(factors, axis=-3)
+
+    def _rows(self, own: slice, E: Array, box: Box, geo: Geometry, p: Pair) -> tuple[Array, Array]:
+        """Both for some shells of p."""
+        xp, allowed = namespace(E, box.L, box.masses), self.allowed[own]
         _, boosted = boost(
             geo.omega[:, None],
             self.images / box.scale,
-            p.energy[..., None, None],
-            self.spectators.d[:, None, None] / box.scale,
-            xp.sqrt(p.sigma)[..., None, None],
+            p.energy[..., own, None, None],
+            self.spectators.d[own, None, None] / box.scale,
+            xp.sqrt(p.sigma)[..., own, None, None],
         )
-        vertices = harmonics(boosted * self.sign[..., None, None], self.ells)
-        gap = E[..., None, None, None] - free_energy(self.n2, box)
-        propagator = gap * (gap + 2 * omega(self.n2_b, box.masses[self.slot_b][..., None], box))
-        active = (self.allowed & p.open[..., None] & p.open[..., None, :])[..., None]
+        vertices = harmonics(boosted * self.sign[own, :, None, None], self.ells)
+        gap = E[..., None, None, None] - free_energy(self.n2[own], box)
+        exchanged = omega(self.n2_b[own], box.masses[self.slot_b[own]][..., None], box)
+        active = (allowed & p.open[..., own, None] & p.open[..., None, :])[..., None]
         leg = p.H / geo.norm
-        legs = self.allowed * leg[..., None] * leg[..., None, :] / box.L**3
-        return vertices, legs[..., None] / xp.where(active, propagator, 1.0)
+        legs = allowed * leg[..., own, None] * leg[..., None, :] / box.L**3
+        return vertices, legs[..., None] / xp.where(active, gap * (gap + 2 * exchanged), 1.0)

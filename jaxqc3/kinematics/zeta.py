@@ -15,7 +15,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jaxqc3.arrays import Array, matvec, namespace, powers
+from jaxqc3.arrays import Array, matvec, namespace, pieces_of, powers
 from jaxqc3.kinematics.pairs import Geometry, Pair, Spectators, pair
 from jaxqc3.symmetry.groups import axes_along
 from jaxqc3.symmetry.harmonics import degrees, exponents, harmonics, monomials, sphere, wigner
@@ -25,7 +25,6 @@ from jaxqc3.symmetry.system import System
 _DAMPING = 34.0  # terms below e^−34 are dropped
 _GROWTH = 3.0  # the largest αx², which bounds the cancellation between the parts
 _BLOCK = 32  # terms are stored in blocks, so that shells of any size share one array
-_AT_ONCE = 16_000  # terms times energies
 _DUAL = np.array([w for w in lattice(np.zeros(3), 2) if w @ w <= 4 and tuple(w) > (0, 0, 0)])
 _LAGUERRE = np.polynomial.laguerre.laggauss(12)
 _LEGENDRE = tuple(half[20:] for half in np.polynomial.legendre.leggauss(40))
@@ -204,10 +203,8 @@ class ZetaSums:
             x.reshape(-1, len(self.alpha)).T[self.shell, :, None]
             for x in (xp.where(p.open, E[..., None], geo.omega + geo.floor), p.energy)
         )
-        # NumPy takes a few blocks at a time, so that they stay in the processor's cache.
-        step = max(_AT_ONCE // (_BLOCK * total.shape[1]), 1) if xp is np else len(self.shell)
         factor, parts = box.scale**2 / 4, []
-        for own in (slice(first, first + step) for first in range(0, len(self.shell), step)):
+        for own in pieces_of(len(self.shell), _BLOCK * total.shape[1], total, *terms):
             free, both, split = (x[own, None] for x in terms)
             rest = (energy[own] + both) * (factor - split * (factor / energy[own] ** 2))
             gap = (total[own] - free) * rest
