@@ -39,8 +39,8 @@ class PairWave(NamedTuple):
         """M = 8π√σ/(η [q^(2ℓ+1) cot δ − i q^(2ℓ+1)]), as (numerator, denominator)."""
         top, bottom = self.ratio(q2, sigma, values)
         return (
-            8 * np.pi * sigma** 0.5 * bottom / self.wave.eta,
-            top + bottom * q2** self.wave.ell * kappa,
+            8 * np.pi * sigma**0.5 * bottom / self.wave.eta,
+            top + bottom * q2**self.wave.ell * kappa,
         )
 
     def amplitude(self, kappa: Array, q2: Array, sigma: Array, values: Params) -> Array:
