@@ -1,10 +1,19 @@
 import os
+import sys
 
 import pytest
 
 os.environ["JAXQC3_NO_CACHE"] = "1"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests run side by side
 os.environ["MPLBACKEND"] = "agg"
+
+
+@pytest.fixture(autouse=True)
+def figures_are_closed():
+    """Past 20 open figures Matplotlib warns, which a later command would print."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture

@@ -149,6 +149,7 @@ def test_m_df_has_the_symmetries_of_an_amplitude(seed):
     assert sum(waves) == pytest.approx(found[0], 1e-12) and waves[2] == waves[4] == 0 != waves[3]
 
 
+@pytest.mark.slow
 def test_the_ladder_is_symmetric_with_two_channels_and_spin():
     k2 = {"pi-pi": {"s": ere(0.3)}, "pi-K": {"s": ere(-0.4), "p": ere(-0.5)}}
     amplitude = jaxqc3.Amplitude(mixed(k2))
@@ -168,6 +169,7 @@ def test_a_weak_ladder_is_the_projection_of_one_exchange():
     assert found == pytest.approx(-M.prod() * (weights * x) @ G / 2, 1e-7)
 
 
+@pytest.mark.slow
 def test_m3_is_the_same_backwards_also_where_two_exchanges_can_be_on_shell():
     amplitude = jaxqc3.Amplitude(scalars(0.5, iso0=500.0))
     # The two sides are treated differently, and at these momenta all spectators are fast.

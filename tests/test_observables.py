@@ -56,6 +56,7 @@ def test_gradients_are_those_of_finite_differences(name):
         assert gradient[own] == pytest.approx(exact, 2e-6)
 
 
+@pytest.mark.slow
 def test_a_pole_works_under_jit_vmap_and_hessian():
     [pole] = jaxqc3.Amplitude(scalars(2.0, count=2)).poles()
 
@@ -68,6 +69,7 @@ def test_a_pole_works_under_jit_vmap_and_hessian():
     assert jax.hessian(mass)(2.0) == pytest.approx(float(exact), 1e-11)
 
 
+@pytest.mark.slow
 def test_where_its_meshes_fail_a_number_is_nan_under_jit_and_right_without():
     amplitude = jaxqc3.Amplitude(scalars(0.2, iso0=1e3))
     state, bound = amplitude.equilateral(3.5), jaxqc3.Amplitude(scalars(2.0, iso0=1e3))

@@ -163,6 +163,7 @@ def test_a_pole_that_cannot_be_continued_to_is_not_listed(monkeypatch):
         assert not poles(scalars(0.3, iso0_pole={"c": -6e4, "m_R": 3.9}), "0+", 3.5, 4.9)
 
 
+@pytest.mark.slow
 def test_a_pole_that_two_scans_see_is_listed_once():
     model = scalars({"form": "bw", "m_R": 2.5, "g": 0.2}, iso0_pole={"c": -30.0, "m_R": 3.48})
     assert places(model, "0+", 3.2, 3.499) == pytest.approx([3.48], abs=2e-4)
@@ -232,12 +233,14 @@ def test_a_pole_is_the_limit_of_a_level_with_isospin_or_three_masses(make, JP, i
     assert deep_level(model, L, irrep, pole) - mass == pytest.approx(pole - mass, 5e-3)
 
 
+@pytest.mark.slow
 def test_a_trimer_is_the_limit_of_a_level():
     model = reference_model("trimer-kdf-ipv")
     [pole] = places(model, "0+", 2.5, 2.73).real
     assert deep_level(model, 40.0, "A1g", pole) == pytest.approx(pole, abs=2e-5)
 
 
+@pytest.mark.slow
 def test_kdf_depends_on_the_cutoff_and_the_pole_does_not():
     truth = scalars(ere(2.0, I_PV=-1.0), iso0=5e3)
     other = jaxqc3.Model(**truth.to_dict() | {"alpha_H": -0.7})
