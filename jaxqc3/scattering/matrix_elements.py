@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqc3.arrays import Array, namespace
+from jaxqc3.arrays import Array, namespace, powers
 from jaxqc3.condition.scheme import check_k2
 from jaxqc3.errors import InputError, SolveError
 from jaxqc3.interactions.forms import Ratio
@@ -179,7 +179,7 @@ def of_three(
         x = chebyshev(-1, 1, 9 if order == FINE else 7)
         energies = own.threshold + excess * np.exp(reach * x)
         equations = [own.equation(wave, own.meshes(E, halvings), E, order) for E in energies]
-        return np.linalg.inv(np.vander(x)), [Legs(x, state(x.E)[None]) for x in equations]
+        return np.linalg.inv(powers(x, len(x) - 1)), [Legs(x, state(x.E)[None]) for x in equations]
 
     def evaluate(values: Params, order: int) -> Array:
         values = {**own.values, **values}
@@ -190,7 +190,7 @@ def of_three(
             caps.append(leg(x, values)[0, 0, 0])
             loops.append(F)
         place = xp.log((E - own.threshold) / excess) / reach
-        weights = xp.vander(xp.reshape(place, (1,)), len(each))[0] @ inverse
+        weights = powers(place, len(each) - 1) @ inverse
         psi, F = (xp.tensordot(weights, xp.stack(x), 1) for x in (caps, loops))
         decay = psi[-1] - psi @ dressed(F, *wave.C(E, wave.terms(E), values)) @ F[:, -1]
         factor = level.L**3 * (decay.real**2 + decay.imag**2) / -rate
