@@ -3,6 +3,7 @@
 import contextlib
 import json
 import logging
+import math
 import os
 import subprocess
 import sys
@@ -12,6 +13,7 @@ import numpy as np
 import pytest
 
 import jaxqc3
+from jaxqc3.kinematics.pairs import boost
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("JAXQC3_TEST_DATA", ROOT.parent / "shared" / "data"))
@@ -68,6 +70,30 @@ def ground_shift(model, L):
     total = sum(model.masses[name] for name in model.particles)
     [level] = energies(model, L, irrep="A1g", e_min=total - 20 / L**3, e_max=total + 20 / L**3)
     return level - total
+
+
+def phase_space(setting, E, nodes=(90, 60)):
+    """States with the third particle along z, and their weights dΦ."""
+    (m1, m2, m3), (x, wx), (c, wc) = setting.masses, *map(np.polynomial.legendre.leggauss, nodes)
+    top = math.sqrt((E**2 - (m1 + m2 + m3) ** 2) * (E**2 - (m1 + m2 - m3) ** 2)) / (2 * E)
+    u = np.pi / 4 * (x[:, None] + 1)
+    k, theta = top * np.sin(u), np.pi / 2 * (c + 1)
+    omega = np.hypot(m3, k)
+    sigma = (E - omega) ** 2 - k**2
+    q = np.sqrt((sigma - (m1 + m2) ** 2) * (sigma - (m1 - m2) ** 2) / (4 * sigma))
+    weights = k**2 * top * np.cos(u) * np.pi / 4 * wx[:, None] / (4 * np.pi**2 * omega)
+    weights = weights * q / (4 * np.pi * np.sqrt(sigma)) * np.sin(theta) * np.pi / 4 * wc
+    a = q[..., None] * np.stack([np.sin(theta), 0 * theta, np.cos(theta)], axis=-1)
+    along = k[..., None] * np.array([0, 0, 1.0]) + 0 * a
+    members = [
+        boost(np.hypot(m, q), s * a, E - omega, along, np.sqrt(sigma))
+        for m, s in ((m1, 1), (m2, -1))
+    ]
+    states = [
+        np.concatenate([e[..., None] + 0 * a[..., :1], v], -1)
+        for e, v in [*members, (omega, along)]
+    ]
+    return np.stack(states, axis=-2).reshape(-1, 3, 4), weights.ravel()
 
 
 def derivative(function, x, step):

@@ -47,7 +47,8 @@ class Fit:
         parameters: new parameters for the formulas, `{name: value}`. A free one needs no value.
         formulas: `{"k2.pi-pi.s.a": "c*x"}`: parameters of the model, or helpers with plain names,
             as text or as functions such as `lambda c, x: c * x`.
-        derived: likewise, quantities to report with their errors.
+        derived: likewise, quantities to report with their errors; or numbers of the amplitude, as
+            `{"quantity": "pole", "JP": "1-"}`.
         ensembles: the numbers that formulas use, `{"A": {"x": 2.1, "y": (0.5, 0.01)}}`, where a
             pair is a value and its error. One that is correlated with levels is a `Scale`.
     """
