@@ -4,21 +4,15 @@ import functools
 import json
 import re
 import sys
-import tempfile
 from pathlib import Path
 
 import jax
 import numpy as np
 from amplitudes import amplitudes
-from large import large
+from large import fit, large
 from measure import JAXQC3, agree, command, median, once, report, skipped
 
 import jaxqc3
-from jaxqc3.fitting.descent import Method
-from jaxqc3.fitting.footing import first_footing
-from jaxqc3.fitting.minima import find_minima
-from jaxqc3.fitting.objective import Objective
-from jaxqc3.fitting.sectors import tabulated
 
 HERE = Path(__file__).resolve().parent
 MODELS = HERE / "models"
@@ -166,52 +160,6 @@ def isospin(options):
     report("one energy at I = 1", ours, note=f"{ours / other:.2f}x the 2+1 system ({rows} rows)")
 
 
-def fit(options):
-    """The fit of ETMC's 49 levels."""
-    if options.etmc is None:
-        return skipped("the ETMC fit", "--etmc")
-    peer, _ = standard_levels(options.qc3, options.peer_python)
-    path = HERE.parent / "fitting/etmc/fit.toml"
-    with tempfile.TemporaryDirectory() as cache:
-        for state in ("from cold", "caches warm"):
-            run = command(
-                [*JAXQC3, "fit", path, "--levels", options.etmc, "--json", "--cache-dir", cache]
-            )
-            report(
-                f"ETMC fit, whole command, {state}", run.seconds, peer, f"{run.gigabytes:.2f} GB"
-            )
-            agree("chi2 and 35.647", abs(run.json["chi2"] - 35.647), 2e-3)
-
-    read = jaxqc3.load_fit(path, levels=options.etmc)
-    data, rng = read.data, np.random.default_rng(0)
-    noise = rng.standard_normal((500, len(data)))
-    samples = jaxqc3.Samples(data.e_cm + data.errors * noise, "bootstrap", data.e_cm)
-    problem = jaxqc3.Fit(read.model, jaxqc3.Data(data.labels, samples=samples), read.names)
-    result = problem.run()
-    posed = problem.problem
-    end = find_minima(posed, first_footing(posed, tabulated(posed.sectors)), Method()).best
-    objective = Objective(posed, end.footing)
-    sizes = [sector.size for sector in end.footing.sectors for _ in sector.rows]
-    beside = end.z + np.linalg.pinv(end.jacobian) @ rng.standard_normal(len(data))
-    matrices = [rng.standard_normal((n, n)) for n in sizes]
-    pairs = [
-        (
-            median(lambda: objective(beside[None]), 21),
-            median(lambda: [np.linalg.eigh(m) for m in matrices], 21),
-        )
-        for _ in range(5)
-    ]
-    ours, limit = np.median(pairs, axis=0)
-    report(
-        "ETMC chi2 and Jacobian, warm",
-        ours,
-        note=f"{ours / limit:.1f}x one eigh per level ({limit * 1e3:.3g} ms)",
-    )
-    seconds, refits = once(lambda: problem.resample(result).resampling)
-    report("500 refits of the ETMC problem", seconds, note=f"{len(refits.failed)} failed")
-    return None
-
-
 def formulas(options):
     """A form and a term as formulas, beside the same ones built in."""
     adler = {"form": "adler", "B0": -5.0, "B1": -2.0, "z2": 1.0}
@@ -293,5 +241,6 @@ CASES = {
         scaling,
         amplitudes,
         large,
+        growth,
     )
 }

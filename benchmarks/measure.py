@@ -1,11 +1,13 @@
 """Timing functions and whole commands, and printing what was measured."""
 
+import contextlib
 import json
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -79,9 +81,26 @@ def agree(what, difference, limit):
         disagreements.append(what)
 
 
+def shared_bytes(process):
+    """What a process and its children hold now, each page counted once; 0 if Linux cannot say."""
+    total = 0
+    with contextlib.suppress(OSError, IndexError):
+        rollup = Path(f"/proc/{process}/smaps_rollup").read_text()
+        total = 1000 * int(rollup.split("Pss:")[1].split()[0])
+        children = Path(f"/proc/{process}/task/{process}/children").read_text().split()
+        total += sum(map(shared_bytes, children))
+    return total
+
+
 if __name__ == "__main__":
-    begin = time.perf_counter()
-    _, status, usage = os.wait4(subprocess.Popen(sys.argv[1:]).pid, 0)
-    scale = 1e9 if sys.platform == "darwin" else 1e6
-    print(json.dumps([time.perf_counter() - begin, usage.ru_maxrss / scale]), file=sys.stderr)
+    begin, child, together = time.perf_counter(), subprocess.Popen(sys.argv[1:]).pid, [0]
+
+    def watch():
+        while not time.sleep(0.5):
+            together.append(shared_bytes(child))
+
+    threading.Thread(target=watch, daemon=True).start()
+    _, status, usage = os.wait4(child, 0)
+    peak = max(usage.ru_maxrss * (1 if sys.platform == "darwin" else 1000), *together)
+    print(json.dumps([time.perf_counter() - begin, peak / 1e9]), file=sys.stderr)
     sys.exit(os.waitstatus_to_exitcode(status))

@@ -96,6 +96,12 @@ def bordered(corner: Array, border: Array, rest: Array) -> Array:
     """The symmetric block matrix [[corner, border], [borderᵀ, rest]]."""
     xp = namespace(corner, border, rest)
     border = xp.broadcast_to(border, (*corner.shape[:-1], rest.shape[-1]))
+    if xp is np:  # in place, which saves a copy
+        n, size = corner.shape[-1], corner.shape[-1] + rest.shape[-1]
+        whole = np.empty((*corner.shape[:-2], size, size), np.result_type(corner, border, rest))
+        whole[..., :n, :n], whole[..., :n, n:] = corner, border
+        whole[..., n:, :n], whole[..., n:, n:] = transpose(border), rest
+        return whole
     upper = xp.concatenate([corner, border], axis=-1)
     return xp.concatenate([upper, xp.concatenate([transpose(border), rest], axis=-1)], axis=-2)
 

@@ -19,28 +19,28 @@ import sys
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqc3.condition.panels import Panels
+from jaxqc3.condition.open_tables import OpenTable
 from jaxqc3.condition.regular import Fixed
 from jaxqc3.condition.rows import Rows
-from jaxqc3.condition.tables import Table
 from jaxqc3.errors import expect, warn
 from jaxqc3.interactions.kdf import term_entry
 from jaxqc3.interactions.model import Model
 from jaxqc3.kinematics.pairs import Geometry
 from jaxqc3.storage import atomic
+from jaxqc3.workers import in_parallel
 
 MAX_BYTES = 2e9
 MAX_PROGRAM_BYTES = 1e8
 _DIGEST = 4
 _folder: Path | None = None
 _programs: "_Programs | None" = None
-_shared: contextvars.ContextVar[dict[str, list[Table]] | None] = contextvars.ContextVar(
+_shared: contextvars.ContextVar[dict[str, list[OpenTable]] | None] = contextvars.ContextVar(
     "tables", default=None
 )
 
@@ -208,33 +208,51 @@ def _source_hash() -> str:
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
-def _flatten(table: Table) -> list[Any]:
+def _flatten(table: OpenTable) -> list[Any]:
     rows, *fixed = table.fixed
-    return [*rows.geometry, rows.wave, rows.pole, *fixed, *table.panels, table.term_index]
+    return [*rows.geometry, rows.wave, rows.pole, *fixed, *table[1:]]
 
 
-def _read_table(stream: io.BytesIO) -> Table:
+def _read_table(stream: io.BytesIO) -> OpenTable:
     def take(count: int) -> list[Any]:
         return [np.load(stream, allow_pickle=False) for _ in range(count)]
 
     rows = Rows(Geometry(*take(len(Geometry._fields))), *take(2))
-    return Table(Fixed(rows, *take(len(Fixed._fields) - 1)), Panels(*take(2)), *take(1))
+    fixed = Fixed(rows, *take(len(Fixed._fields) - 1))
+    return OpenTable(fixed, *take(len(OpenTable._fields) - 1))
 
 
-def tables(model: Model, request: object, build: Callable[[], list[Table]]) -> list[Table]:
+class Wanted(NamedTuple):
     """The tables that `build` gives for a model and a `request` with an exact `repr`."""
-    formulas = {name: term_entry(term) for name, term in model.theory.own_terms.items()}
-    if any(map(callable, formulas.values())):
-        return build()
-    static = model.structure
-    waves = [(wave.path, wave.I_PV) for wave in static.waves]
-    kinematics = (static.system, model.masses, static.alpha_H, waves, static.kdf_names, formulas)
-    key = repr((kinematics, request))
-    if (shared := _shared.get()) is None:
-        return _stored(key, build)
-    if key not in shared:
-        shared[key] = _stored(key, build)
-    return shared[key]
+
+    model: Model
+    request: object
+    build: Callable[[], list[OpenTable]]
+
+    @property
+    def key(self) -> str | None:
+        """None if a term of K_df is a function, which has no exact name."""
+        model, static = self.model, self.model.structure
+        formulas = {name: term_entry(term) for name, term in model.theory.own_terms.items()}
+        if any(map(callable, formulas.values())):
+            return None
+        waves = [(wave.path, wave.I_PV) for wave in static.waves]
+        of_kdf = (static.kdf_names, formulas)
+        return repr((static.system, model.masses, static.alpha_H, waves, of_kdf, self.request))
+
+
+def tables(wanted: Sequence[Wanted], worth_workers: bool) -> Iterator[list[OpenTable]]:
+    """Each one's tables: those that are shared, or stored, or else built."""
+    shared, keys = _shared.get(), [own.key for own in wanted]
+    known = [(shared and shared.get(key or "")) or _load(key) for key in keys]
+    missing = [i for i, own in enumerate(known) if not own]
+    built = in_parallel(lambda i: _save(keys[i], wanted[i].build()), missing, worth_workers)
+    with contextlib.closing(built):
+        for key, own in zip(keys, known, strict=True):
+            own = own or next(built)
+            if key and shared is not None:
+                shared[key] = own
+            yield own
 
 
 @contextlib.contextmanager
@@ -247,15 +265,21 @@ def sharing() -> Iterator[None]:
         _shared.reset(token)
 
 
-def _stored(key: str, build: Callable[[], list[Table]]) -> list[Table]:
-    if _folder is None:
-        return build()
-    key, store = repr((_source_hash(), np.__version__, key)), _Store(_folder)
-    if content := store.get(key):
-        stream = io.BytesIO(content)
-        return [_read_table(stream) for _ in range(np.load(stream, allow_pickle=False))]
-    built, stream = build(), io.BytesIO()
-    for array in [len(built), *(leaf for table in built for leaf in _flatten(table))]:
-        np.save(stream, array, allow_pickle=False)
-    store.put(key, stream.getvalue())
+def _entry(key: str) -> str:
+    return repr((_source_hash(), np.__version__, key))
+
+
+def _load(key: str | None) -> list[OpenTable] | None:
+    if not (_folder and key and (content := _Store(_folder).get(_entry(key)))):
+        return None
+    stream = io.BytesIO(content)
+    return [_read_table(stream) for _ in range(np.load(stream, allow_pickle=False))]
+
+
+def _save(key: str | None, built: list[OpenTable]) -> list[OpenTable]:
+    if _folder and key:
+        stream = io.BytesIO()
+        for array in [len(built), *(leaf for table in built for leaf in _flatten(table))]:
+            np.save(stream, array, allow_pickle=False)
+        _Store(_folder).put(_entry(key), stream.getvalue())
     return built

@@ -1,26 +1,19 @@
 """What long jobs share: a limit on memory, checked before they start, and reports of progress."""
 
 import contextlib
-import contextvars
 import functools
 import os
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+import sys
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from jaxqc3.errors import InputError, positive
 
 Progress = Callable[[str, int, int], None]
 """Called with the name of a stage, the work done in it, and its work in all (0 if unknown)."""
 
-_Item = TypeVar("_Item")
-_Result = TypeVar("_Result")
 _GB = 1e9
-_MOST_THREADS = 8  # the work between NumPy's calls holds Python's lock
-THREADED_SIZE = 40
-"""Work on matrices of this size is worth a thread for each sector."""
-
 _BLAS_SIZE = 250
 _OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
@@ -57,7 +50,8 @@ def memory_limit() -> float:
 
 
 @functools.cache
-def _thread_pools() -> Any:
+def _thread_pools(has_scipy: bool) -> Any:
+    """SciPy brings a BLAS of its own, so they are looked for again once it is loaded."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
@@ -65,31 +59,9 @@ def _thread_pools() -> Any:
 
 def blas_threads(size: int) -> contextlib.AbstractContextManager[Any]:
     """A block that works on matrices of up to this `size`; on small ones, threads only cost."""
-    return _thread_pools().limit(limits=1 if size < _BLAS_SIZE else None)
-
-
-def threads() -> int:
-    """How many to use: `OMP_NUM_THREADS`, which clusters set, or the job's cores up to a few."""
-    if (stated := os.environ.get("OMP_NUM_THREADS", "")).isdecimal():
-        return min(max(int(stated), 1), _MOST_THREADS)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MOST_THREADS)
-
-
-def in_parallel(
-    function: Callable[[_Item], _Result], items: Sequence[_Item], worth_it: bool = True
-) -> Iterator[_Result]:
-    """`map`, on threads: NumPy releases Python's lock while it works on large arrays."""
-    if not worth_it or (count := min(threads(), len(items))) < 2:
-        yield from map(function, items)
-        return
-    pool = ThreadPoolExecutor(count)
-    with blas_threads(0):
-        try:
-            tasks = [pool.submit(contextvars.copy_context().run, function, x) for x in items]
-            yield from (task.result() for task in tasks)
-        finally:
-            pool.shutdown(cancel_futures=True)
+    return _thread_pools("scipy.linalg" in sys.modules).limit(
+        limits=1 if size < _BLAS_SIZE else None
+    )
 
 
 def require_memory(size: float, job: str, remedy: str) -> None:

@@ -14,7 +14,7 @@ from jaxqc3.condition import formulas
 from jaxqc3.condition.projection import Projection
 from jaxqc3.condition.regular import Direct, Fixed, is_truncated
 from jaxqc3.condition.scheme import check_k2, has_k2_pole
-from jaxqc3.condition.tables import Table, build_tables
+from jaxqc3.condition.tables import Table, build_table
 from jaxqc3.errors import InputError, SolveError, finite, positive, unknown, whole
 from jaxqc3.interactions.model import Model
 from jaxqc3.interactions.structure import Params, mass_name
@@ -325,7 +325,7 @@ class Sector:
     @functools.cached_property
     def _table(self) -> Table:
         with jax.ensure_compile_time_eval():
-            return jax.device_put(build_tables([self._source(self._values(None, None))])[0])
+            return jax.device_put(build_table(self._source(self._values(None, None))))
 
 
 def _inside(value: Array, low: float, high: float) -> Array:

@@ -29,13 +29,14 @@ _TO_POWERS = np.array(
 ).T  # fmt: skip
 
 
-def locate(edges: Array, at: Array) -> tuple[Array, Array]:
+def locate(edges: Array, at: Array, near: Array | None = None) -> tuple[Array, Array]:
     """The panel that holds each of `at`, and the powers (..., NODES) of x in [−1, 1] there.
 
-    Padding repeats the last edge, and is never chosen.
+    If given, the panel is that of a point `near` it. Padding repeats the last edge, and is never
+    chosen.
     """
-    inner = edges[1:-1]
-    panel = ((at[..., None] > inner) & (inner < edges[-1])).sum(axis=-1)
+    inner, near = edges[1:-1], at if near is None else near
+    panel = ((near[..., None] > inner) & (inner < edges[-1])).sum(axis=-1)
     low, high = edges[panel], edges[panel + 1]
     return panel, powers((2 * at - low - high) / (high - low), NODES - 1)
 
@@ -66,12 +67,28 @@ class Panels(NamedTuple):
 
 
 class Job(NamedTuple):
-    """A function to tabulate up to `top`. Entries smaller than `floor` get an absolute error."""
+    """A function to tabulate up to `top`. Entries smaller than `floor` get an absolute error.
 
-    function: Callable[[np.ndarray], np.ndarray]
+    It is called with energies and the end of their panels. A panel that ends at `high` keeps the
+    first `kept(high)` entries.
+    """
+
+    function: Callable[[np.ndarray, float], np.ndarray]
     top: float
     floor: float
     tolerance: float = TOLERANCE
+    kept: Callable[[float], int | None] = lambda high: None
+
+
+class Refined(NamedTuple):
+    """The outcome of a job: the edges of its panels, and the coefficients of each."""
+
+    edges: np.ndarray
+    blocks: list[Annotated[np.ndarray, "entries nodes"]]
+
+    def stacked(self) -> Panels:
+        """The table, if all panels have the same entries."""
+        return Panels(self.edges, np.stack(self.blocks))
 
 
 def starting_edges(low: float, high: float) -> np.ndarray:
@@ -94,7 +111,7 @@ def require_table_memory(size: float) -> None:
     require_memory(3 * size, "tabulating these sectors", "Lower L or e_max, or keep fewer waves.")
 
 
-def tabulate(jobs: Sequence[Job], edges: np.ndarray, chunk: int) -> list[Panels]:
+def tabulate(jobs: Sequence[Job], edges: np.ndarray, chunk: int) -> list[Refined]:
     """Tables of functions that share work: all are called in turn on the same energies."""
     done: list[list[tuple[float, float, np.ndarray]]] = [[] for _ in jobs]
     pending = [
@@ -110,7 +127,7 @@ def tabulate(jobs: Sequence[Job], edges: np.ndarray, chunk: int) -> list[Panels]
             nodes = (ends.mean(axis=1)[:, None] + np.diff(ends) / 2 * _X).ravel()
             wanted = sorted({i for panel in batch for i in panel[2]})
             parts = [
-                [jobs[i].function(nodes[at : at + chunk]) for i in wanted]
+                [jobs[i].function(nodes[at : at + chunk], ends.max()) for i in wanted]
                 for at in range(0, len(nodes), chunk)
             ]
             values = {
@@ -120,10 +137,8 @@ def tabulate(jobs: Sequence[Job], edges: np.ndarray, chunk: int) -> list[Panels]
             for place, (low, high, users) in enumerate(batch):
                 again = []
                 for i in users:
-                    series = _TO_CHEBYSHEV @ values[i][place]
-                    size = np.abs(series[:2]).sum(axis=0)
-                    size = np.maximum(size, max(jobs[i].floor, 0.01 * size.max(initial=0)))
-                    if (np.abs(series[-2:]) <= jobs[i].tolerance * size).all():
+                    series = _TO_CHEBYSHEV @ values[i][place, :, : jobs[i].kept(high)]
+                    if _is_accurate(series, jobs[i]):
                         done[i].append((low, high, series.T @ _TO_POWERS.T))
                     else:
                         again.append(i)
@@ -139,7 +154,14 @@ def tabulate(jobs: Sequence[Job], edges: np.ndarray, chunk: int) -> list[Panels]
     )
 
 
-def _collect(panels: list[tuple[float, float, np.ndarray]]) -> Panels:
+def _is_accurate(series: np.ndarray, job: Job) -> bool:
+    """Whether every entry's last two Chebyshev coefficients are as small as the job asks."""
+    size = np.abs(series[0]) + np.abs(series[1])
+    size = np.maximum(size, max(job.floor, 0.01 * size.max(initial=0)))
+    return bool((np.abs(series[-2:]) <= job.tolerance * size).all())
+
+
+def _collect(panels: list[tuple[float, float, np.ndarray]]) -> Refined:
     panels.sort(key=lambda panel: panel[0])
     edges = np.array([panels[0][0], *(panel[1] for panel in panels)])
-    return Panels(edges, np.stack([panel[2] for panel in panels]))
+    return Refined(edges, [panel[2] for panel in panels])

@@ -5,13 +5,15 @@ A basis vector is fixed by its value x on a shell's representative k, a vector i
 b_μ(gk) = √(d/N) Σ_ν Γ_μν(g) D(g) x_ν, for an irrep Γ of dimension d and a shell of N momenta.
 """
 
-import math
+import functools
+import operator
 from collections import defaultdict
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jaxqc3.arrays import Array, namespace, pieces_of, transpose
+from jaxqc3.arrays import Array, namespace
+from jaxqc3.kinematics.exchange import Vertices
 from jaxqc3.kinematics.frame import POLE_MARGIN, FrameInBox, FrameStructure, Pieces, States
 from jaxqc3.kinematics.pairs import pair
 from jaxqc3.symmetry.groups import invariant_basis
@@ -116,18 +118,28 @@ class Projection:
         self._recoupling = structure.system.recoupling[np.ix_(self.channel, self.channel)]
 
         # The same vectors side by side for each shell, padded to one width.
-        place = np.arange(len(rows)) - np.searchsorted(self.shell, self.shell)
-        self._width = int(place.max(initial=0)) + 1
+        self._place = np.arange(len(rows)) - np.searchsorted(self.shell, self.shell)
+        self._width = int(self._place.max(initial=0)) + 1
         padded = np.zeros((len(n), self._width, d, len(ell_of)))
-        padded[self.shell, place] = (
+        padded[self.shell, self._place] = (
             self.vectors / np.sqrt(fixed.sum(axis=1))[self.shell, None, None]
         )
-        self._by_shell = padded.transpose(0, 3, 2, 1).reshape(len(n), len(ell_of), -1)
-        turned = np.einsum("gmn,sina->sgami", self.matrices, padded)
-        self._turned = turned.reshape(*turned.shape[:3], -1)
-        second, first = np.sort(np.indices((len(rows), len(rows))), axis=0)  # the lower triangle
-        pairs = self.shell[first] * len(n) + self.shell[second]
-        self._entries = (pairs * self._width + place[first]) * self._width + place[second]
+        self._by_shell = padded.reshape(len(n), -1, len(ell_of))
+
+    @functools.cached_property
+    def _entries(self) -> Annotated[np.ndarray, "n n"]:
+        """Where each entry of G̃ stands among those of all links; anywhere, if it has no link."""
+        exchange = self.structure.exchange
+        assert exchange is not None
+        link = np.zeros(exchange.sign.shape, dtype=int)
+        link[exchange.p, exchange.k] = np.arange(len(exchange.p))
+        second, first = np.sort(np.indices((self.n, self.n)), axis=0)
+        links = link[self.shell[first], self.shell[second]]
+        return (links * self._width + self._place[first]) * self._width + self._place[second]
+
+    def rows_in(self, shells: int) -> int:
+        """How many rows the first so many `shells` have."""
+        return int(np.searchsorted(self.shell, shells))
 
     def _build_states(self) -> None:
         structure, d = self.structure, self.dimension
@@ -166,15 +178,17 @@ class Projection:
         self.copy_vectors = np.reshape([z for _, z in copies], (len(copies), d, D.shape[1]))
 
     def blocks(self, pieces: Pieces) -> Blocks:
-        """The frame's matrices in this irrep."""
+        """The frame's matrices in this irrep, with the rows of the shells that `pieces` holds."""
         xp = namespace(pieces.F)
-        batch, n, r = pieces.F.shape[:-3], self.n, self.r
-        size = self.vectors.shape[1] * self.vectors.shape[2]
-        applied = (self.vectors @ pieces.F[..., self.shell, :, :]).reshape(*batch, n, size)
-        F = applied @ self.vectors.reshape(n, size).T * self._same_pair
-        G = xp.zeros_like(F)
-        if n and pieces.vertices is not None:
-            G = self._exchange(pieces.vertices, pieces.exchange) * self._recoupling
+        batch, n, r = pieces.F.shape[:-3], self.rows_in(pieces.F.shape[-3]), self.r
+        vectors, size = self.vectors[:n], self.vectors.shape[1] * self.vectors.shape[2]
+        applied = (vectors @ pieces.F[..., self.shell[:n], :, :]).reshape(*batch, n, size)
+        F = applied @ vectors.reshape(n, size).T * self._same_pair[:n, :n]
+        if n and pieces.vertices:
+            entries = xp.concatenate([self._exchange(own) for own in pieces.vertices])
+            G = entries.T[:, self._entries[:n, :n]].reshape(F.shape) * self._recoupling[:n, :n]
+        else:
+            G = xp.zeros_like(F)
         U = self._project_columns(pieces.U) if len(self.columns) else xp.zeros((*batch, n, 0))
         terms = xp.zeros((*batch, len(self.structure.static.terms), r, r))
         if r:
@@ -188,31 +202,30 @@ class Projection:
     ) -> Annotated[Array, "... n columns"]:
         """Each row's vector and ⟨c| on the left, and each column's on the right."""
         *batch, shells, size, flavors, rank = U.shape
-        scaled = self.vectors * np.sqrt(self.shell_size[self.shell, None, None] / self.dimension)
-        left = scaled[..., None] * self.structure.flavors[self.channel][:, None, None]
-        right = U.reshape(*batch, shells, size * flavors, rank)[..., self.shell, :, :]
-        rows = left.reshape(self.n, self.dimension, size * flavors) @ right
-        flat = self.columns.reshape(len(self.columns), self.dimension * rank)
-        return rows.reshape(*batch, self.n, self.dimension * rank) @ flat.T
+        n, d = self.rows_in(shells), self.dimension
+        scaled = self.vectors[:n] * np.sqrt(self.shell_size[self.shell[:n], None, None] / d)
+        left = scaled[..., None] * self.structure.flavors[self.channel[:n]][:, None, None]
+        right = U.reshape(*batch, shells, size * flavors, rank)[..., self.shell[:n], :, :]
+        rows = left.reshape(n, d, size * flavors) @ right
+        flat = self.columns.reshape(len(self.columns), d * rank)
+        return rows.reshape(*batch, n, d * rank) @ flat.T
 
-    def _exchange(self, vertices: Array, factors: Array) -> Annotated[Array, "... n n"]:
-        """G̃ = Σ_g Γ_μν(g) x_μᵀ G̃(p, gp′) D(g) x′_ν, over the root of both stabilisers' orders."""
-        *batch, shells, _, order, size = vertices.shape
-        xp, inverse, rows = namespace(vertices), self.structure.group.inverse, []
-        each = math.prod(batch) * shells * order // 2
-        for own in pieces_of(shells, each, vertices):
-            # G̃ is symmetric, so these shells p need only the p′ up to the last of them.
-            count, others = own.stop - own.start, own.stop
-            shape = (*batch, count, others, order * self.dimension, self._width)
-            scaled = vertices[..., own, :others, :, :] * factors[..., own, :others, :, None]
-            left = scaled.reshape(*batch, count, others * order, size) @ self._by_shell[own]
-            # The other vertex is the entry (p′, p, g⁻¹), which stands here as (p′, g, p).
-            other = vertices[..., :others, own, :, :].swapaxes(-3, -2)[..., inverse, :, :]
-            right = xp.moveaxis(other @ self._turned[:others], -2, -4)
-            rows.append(transpose(left.reshape(shape)) @ right.reshape(shape))
-            missing = (*batch, count, shells - others, self._width, self._width)
-            rows[-1] = xp.concatenate([rows[-1], np.zeros(missing)], axis=-3)
-        return xp.concatenate(rows, axis=-4).reshape(*batch, -1)[..., self._entries]
+    def _exchange(self, vertices: Vertices) -> Annotated[Array, "entries energies"]:
+        """G̃ = Σ_g Γ_μν(g) x_μᵀ G̃(p, gk) D(g) x′_ν, over the root of both stabilisers' orders."""
+        xp, exchange = namespace(vertices.left), self.structure.exchange
+        assert exchange is not None
+        links, size, order, energies = vertices.left.shape
+        left, right = (
+            (self._by_shell[shell[vertices.links]] @ vertex.reshape(links, size, -1)).reshape(
+                links, self._width, self.dimension, order, energies
+            )
+            for shell, vertex in ((exchange.p, vertices.left), (exchange.k, vertices.right))
+        )
+        turns = self.matrices.transpose(2, 1, 0)[..., None]  # (ν, μ, g, 1)
+        right = functools.reduce(
+            operator.add, (turn * right[:, :, None, nu] for nu, turn in enumerate(turns))
+        )
+        return xp.einsum("xamge,xbmge->xabe", left, right).reshape(-1, energies)
 
     def residues(self, states: States) -> Residues:
         """The frame's free states in this irrep."""

@@ -37,6 +37,19 @@ class Fixed(NamedTuple):
     extra: Annotated[Array, "... extras m columns"]  # the last columns of the extra residues
     extra_at: Annotated[Array, "... extras"]
 
+    def of_rows(self, count: int) -> "Fixed":
+        """With the poles of only the first `count` rows, and of U's columns."""
+        if count == (n := len(self.rows.wave)):
+            return self
+        kept = np.concatenate([np.arange(count), np.arange(n, len(self.W))])
+        return self._replace(W=self.W[kept], extra=self.extra[:, kept])
+
+    def uncoupled_from(self, count: Array, columns: int) -> "Fixed":
+        """With no free pole in the rows from `count` (...) on."""
+        place = np.arange(m := self.W.shape[-2])
+        is_kept = (place < count[..., None]) | (place >= m - columns)
+        return self._replace(W=self.W * is_kept[..., None])
+
 
 def extra_poles(
     fixed: Fixed, inverse_gaps: Annotated[Array, "... extras"]
@@ -139,17 +152,32 @@ class Direct:
         gap = xp.take_along_axis(gaps, xp.abs(gaps).argmin(axis=-1)[..., None], axis=-1)[..., 0]
         return E + xp.where(xp.abs(gap) < CLEARANCE, xp.where(gap < 0, -CLEARANCE, CLEARANCE), 0.0)
 
-    def raw(self, E: Array) -> tuple[Array, Array, Array]:
-        """F̃ with I_PV, A and the terms of C at total energies `E`, poles included."""
-        pieces = self.frame.pieces(E)
+    def shells_below(self, e_cm: float) -> int:
+        """How many of the frame's shells are needed below `e_cm`: with extra poles, all."""
+        structure = self.frame.structure
+        return structure.open_below(np.inf if self.truncated else e_cm)
+
+    def raw(self, E: Array, shells: int | None = None) -> tuple[Array, Array, Array]:
+        """F̃ with I_PV, A and the terms of C at total energies `E`, poles included.
+
+        They have the rows of the first so many `shells`, or of all.
+        """
+        pieces = self.frame.pieces(E, shells)
         F, G, U, terms = self.projection.blocks(pieces)
-        H = pieces.pair.H[..., self.projection.shell]
-        shifted = F + diagonal(pv_shift(self.rows, H, self.waves))
+        shifted, n = F, F.shape[-1]
+        if any(wave.I_PV for wave in self.waves):
+            H = pieces.pair.H[..., self.projection.shell[:n]]
+            shifted = F + diagonal(pv_shift(self.rows.first(n), H, self.waves))
         FU = shifted @ U
         return shifted, bordered(F + G, FU, transpose(U) @ FU / 3), terms
 
-    def regular(self, e_cm: Array) -> Regular:
-        """A_reg, and the terms of C."""
+    def regular(self, e_cm: Array, shells: int | None = None) -> Regular:
+        """A_reg, and the terms of C; likewise."""
         E = self.clear_of_poles(self.frame.energy(e_cm))
-        _, A, terms = self.raw(E)
-        return A - free_poles(self.fixed, E), terms
+        F, A, terms = self.raw(E, shells)
+        return A - free_poles(self.fixed.of_rows(F.shape[-1]), E), terms
+
+    def open_part(self, e_cm: np.ndarray, tops: np.ndarray) -> tuple[Fixed, Regular]:
+        """See `counting.OpenSource`."""
+        shells = self.shells_below(tops.max())
+        return self.fixed.of_rows(self.projection.rows_in(shells)), self.regular(e_cm, shells)

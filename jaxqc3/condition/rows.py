@@ -21,6 +21,11 @@ class Rows(NamedTuple):
     wave: Annotated[Array, "... n"]  # the position among the model's waves
     pole: Annotated[Array, "... pole_columns"]  # that among the system's poles
 
+    def first(self, count: int) -> "Rows":
+        """The first so many rows, and all of the poles' columns."""
+        geometry = Geometry(*(x[..., :count] for x in self.geometry))
+        return Rows(geometry, self.wave[..., :count], self.pole)
+
 
 def _numerator(wave: Wave, geo: Geometry, p: Pair, params: Params) -> tuple[Array, Array]:
     """1/(2ωK₂) = η [q^(2ℓ+1) cot δ + q^(2ℓ)|q|(1 − H)] / (16π ω √σ), as a ratio."""

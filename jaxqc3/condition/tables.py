@@ -1,7 +1,6 @@
 """An irrep's kinematics at fixed L and masses, tabulated in e_cm. No interaction enters."""
 
 import functools
-from collections.abc import Sequence
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -14,11 +13,13 @@ from jaxqc3.condition.rows import UNIT
 
 def packed_index(size: int) -> np.ndarray:
     """Where each entry of a symmetric matrix stands in its lower triangle, row by row."""
-    low, high = np.sort(np.indices((size, size)), axis=0)
+    places = np.arange(size)
+    low, high = np.minimum.outer(places, places), np.maximum.outer(places, places)
     return high * (high + 1) // 2 + low
 
 
-def _pack(matrix: np.ndarray) -> np.ndarray:
+def pack(matrix: np.ndarray) -> np.ndarray:
+    """The lower triangles, row by row."""
     rows, columns = np.tril_indices(matrix.shape[-1])
     return matrix[..., rows, columns]
 
@@ -63,11 +64,11 @@ def _term_index(source: Direct) -> np.ndarray:
 
 
 def _entries(A: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    packed = _pack(terms)
-    return np.concatenate([_pack(A), packed.reshape(len(A), packed[0].size)], axis=1)
+    packed = pack(terms)
+    return np.concatenate([pack(A), packed.reshape(len(A), packed[0].size)], axis=1)
 
 
-def _regular_entries(source: Direct, e_cm: np.ndarray) -> np.ndarray:
+def _regular_entries(source: Direct, e_cm: np.ndarray, top: float) -> np.ndarray:
     return _entries(*source.regular(e_cm))
 
 
@@ -80,21 +81,19 @@ def table_bytes(source: Direct) -> float:
     )
 
 
-def _floor(source: Direct) -> float:
+def error_floor(source: Direct) -> float:
     """Rounding in the poles that were subtracted limits the error of even the smallest entry."""
     return max(UNIT, 10 * float((source.fixed.W**2).max(initial=0)))
 
 
-def build_tables(sources: Sequence[Direct], tolerance: float = panels.TOLERANCE) -> list[Table]:
-    """Tables for irreps of one frame, each up to its `e_max`, which must be a starting edge."""
-    structure = sources[0].frame.structure
-    panels.require_table_memory(sum(map(table_bytes, sources)))
-    jobs = [
-        panels.Job(functools.partial(_regular_entries, s), s.projection.e_max, _floor(s), tolerance)
-        for s in sources
-    ]
-    built = panels.tabulate(jobs, panels.starting_edges(*structure.window), structure.chunk)
-    return [Table(s.fixed, p, _term_index(s)) for s, p in zip(sources, built, strict=True)]
+def build_table(source: Direct) -> Table:
+    """The table of one irrep, over its frame's window."""
+    structure = source.frame.structure
+    panels.require_table_memory(table_bytes(source))
+    entries = functools.partial(_regular_entries, source)
+    job = panels.Job(entries, structure.window[1], error_floor(source))
+    [built] = panels.tabulate([job], panels.starting_edges(*structure.window), structure.chunk)
+    return Table(source.fixed, built.stacked(), _term_index(source))
 
 
 def build_scan_table(source: Direct) -> ScanTable:
@@ -103,13 +102,15 @@ def build_scan_table(source: Direct) -> ScanTable:
     panels.require_table_memory(2 * table_bytes(source))
     residues = np.einsum("o,t,otmi,otmj->oij", states.density, states.eta, states.y, states.y)
 
-    def entries(e_cm: np.ndarray) -> np.ndarray:
+    def entries(e_cm: np.ndarray, top: float) -> np.ndarray:
         E = source.clear_of_poles(source.frame.energy(e_cm))
         F, A, terms = source.raw(E)
         F = F - np.tensordot(1 / (E[:, None] - states.energy), residues, axes=1)
-        return np.concatenate([_entries(A - free_poles(source.fixed, E), terms), _pack(F)], axis=1)
+        return np.concatenate([_entries(A - free_poles(source.fixed, E), terms), pack(F)], axis=1)
 
-    floor = max(_floor(source), 10 * np.abs(residues).max(initial=0))
+    floor = max(error_floor(source), 10 * np.abs(residues).max(initial=0))
     job = panels.Job(entries, structure.window[1], floor)
     [built] = panels.tabulate([job], panels.starting_edges(*structure.window), structure.chunk)
-    return ScanTable(Table(source.fixed, built, _term_index(source)), residues, states.energy)
+    return ScanTable(
+        Table(source.fixed, built.stacked(), _term_index(source)), residues, states.energy
+    )

@@ -1,5 +1,6 @@
-"""Running independent tasks in this process, or on the workers of a Dask scheduler."""
+"""Running independent tasks on this machine, or on the workers of a Dask scheduler."""
 
+import functools
 import hashlib
 import pickle
 import time
@@ -9,6 +10,7 @@ from typing import Any
 
 from jaxqc3 import __version__
 from jaxqc3.errors import InputError, SolveError, ValidityWarning
+from jaxqc3.workers import can_fork, in_parallel
 
 _CONNECT_SECONDS = 15
 _PATIENCE_SECONDS = 5
@@ -68,7 +70,8 @@ def run_tasks(
 ) -> Iterator[tuple[Any, Any]]:
     """(key, function(shared, task)) for each task, in the order in which they finish."""
     if scheduler is None or not tasks:
-        yield from ((key, function(shared, task)) for key, task in tasks.items())
+        found = in_parallel(functools.partial(function, shared), list(tasks.values()), can_fork())
+        yield from zip(tasks, found, strict=True)
         return
     try:
         import cloudpickle

@@ -11,8 +11,9 @@ from jaxqc3.arrays import Array, require_float64
 from jaxqc3.fitting.footing import Footing
 from jaxqc3.fitting.formulas import Step, run
 from jaxqc3.fitting.problem import Problem
-from jaxqc3.levels.batch import Batch, Shapes, pack, solve_batch
+from jaxqc3.levels.batch import solve_batch
 from jaxqc3.levels.newton import FOUND
+from jaxqc3.levels.packing import Batch, Shapes, pack
 
 
 class Program(NamedTuple):

@@ -11,13 +11,15 @@ from jaxqc3.errors import InputError
 from jaxqc3.fitting.problem import Problem
 from jaxqc3.fitting.sectors import FURTHEST, HEADROOM, FitSector, tabulated
 from jaxqc3.fitting.weights import Weights, free_motion, level_motion, weigh
+from jaxqc3.interactions.model import Model
 from jaxqc3.interactions.window import threshold
 from jaxqc3.levels.search import Solution, separators
-from jaxqc3.resources import THREADED_SIZE, in_parallel
+from jaxqc3.workers import in_parallel
 
 AGREEMENT = 1e-8
 """A solver's level is that of the full search if they differ by less."""
 
+_WORTH_WORKERS = 300  # rows, over all sectors
 _ROOM = 0.04  # what a level needs below the top of its window, and the spacing of a dense count
 
 
@@ -86,6 +88,17 @@ def renumbered(sector: FitSector, indices: np.ndarray, levels: np.ndarray) -> np
     return indices - sector.below + int((levels < sector.floor).sum())
 
 
+def has_levels(sector: FitSector, model: Model, footing: Footing, e_cm: np.ndarray) -> bool:
+    """Whether the full search puts the sector's rows at `e_cm`. It counts, and solves for none."""
+    own = e_cm[sector.rows]
+    points = np.concatenate([own - AGREEMENT, own + AGREEMENT, [sector.floor]])
+    cells = sector.search(model, points).levels()
+    indices = renumbered(sector, footing.indices[sector.rows], cells.mean(axis=1))
+    if indices.max() >= len(cells):
+        return False
+    return bool((np.abs(cells[indices] - own[:, None]) < 1.01 * AGREEMENT).all())
+
+
 def survey(problem: Problem, footing: Footing, theta: np.ndarray) -> Survey:
     """Search every sector in full at θ. Windows grow until they hold their levels."""
     sectors, found = list(footing.sectors), dict[int, list[Solution]]()
@@ -96,7 +109,7 @@ def survey(problem: Problem, footing: Footing, theta: np.ndarray) -> Survey:
         searched = in_parallel(
             lambda sector: sector.solutions(problem.model_of(sector, theta)),
             [sectors[i] for i in todo],
-            max(sector.size for sector in sectors) > THREADED_SIZE,
+            sum(sectors[i].size for i in todo) > _WORTH_WORKERS,
         )
         for i, solutions in zip(todo, list(searched), strict=True):
             sector = sectors[i]

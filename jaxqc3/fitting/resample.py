@@ -11,40 +11,44 @@ import numpy as np
 
 from jaxqc3 import __version__
 from jaxqc3.errors import InputError, warn
-from jaxqc3.fitting import linear, minimise
+from jaxqc3.fitting import minimise
 from jaxqc3.fitting.cluster import run_tasks
 from jaxqc3.fitting.conclusion import decomposed
-from jaxqc3.fitting.footing import AGREEMENT, Footing, counted, footing_at, renumbered
-from jaxqc3.fitting.objective import Objective
+from jaxqc3.fitting.footing import Footing, footing_at, has_levels
+from jaxqc3.fitting.objective import TOLERANCE, Objective
 from jaxqc3.fitting.problem import Problem
 from jaxqc3.fitting.propagation import with_resampled_errors
+from jaxqc3.fitting.quadratic import Quadratic
 from jaxqc3.fitting.result import FitResult, Resampling
 from jaxqc3.fitting.sectors import tabulated
 from jaxqc3.levels.newton import FOUND
 from jaxqc3.resources import Progress
 from jaxqc3.storage import write_text
+from jaxqc3.workers import can_fork, in_parallel
 
 CHECKPOINT_VERSION = 1
 _PER_TASK = 32
 _MAX_STEPS = 60
+_TOLERANCE = 0.02  # of the samples' scatter; the last step is still taken
 
 
 class _Refitter:
     """Fits of other values of the levels, near the central fit at θ and on its footing."""
 
     def __init__(
-        self, problem: Problem, footing: Footing, theta: np.ndarray, tolerance: float
+        self, problem: Problem, footing: Footing, theta: np.ndarray, scatter: float
     ) -> None:
-        self.problem, self.footing, self.tolerance = problem, footing, tolerance
+        """The samples lie about `scatter` standard deviations from the central values."""
+        self.problem, self.footing, self.tolerance = problem, footing, _TOLERANCE * scatter
         self.z = problem.coordinates.of(theta)
-        levels = self.objective.levels(problem.coordinates.parameters(self.z)[None])
-        self.jacobian = self.objective.weighted(self.z[None], levels)[1][0]
-        self.slopes = levels.jacobian[0] @ problem.coordinates.jacobian(self.z)
+        self.near = Quadratic(Objective(problem, footing), self.z, scatter)
 
     @functools.cached_property
     def objective(self) -> Objective:
-        sectors = tabulated(self.footing.sectors)
-        return Objective(self.problem, dataclasses.replace(self.footing, sectors=sectors))
+        footing = dataclasses.replace(self.footing, sectors=tabulated(self.footing.sectors))
+        # A level's error is about the square of its last Newton step.
+        step = np.clip(self.tolerance * footing.weights.errors.min(), TOLERANCE, 1e-5)
+        return Objective(self.problem, footing, float(step))
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the tables: another process builds the same ones faster than they are sent."""
@@ -56,7 +60,7 @@ class _Refitter:
         self, changes: np.ndarray, z: np.ndarray, which: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """A `minimise.Evaluate`, once the `changes` (samples, levels) of the data are bound."""
-        estimates = self.footing.estimates + (z - self.z) @ self.slopes.T
+        estimates = self.near.levels(z)
         with np.errstate(all="ignore"):
             levels = self.objective.levels(self.problem.coordinates.parameters(z), estimates)
             levels = levels._replace(e_cm=np.where(levels.status == FOUND, levels.e_cm, np.nan))
@@ -64,25 +68,23 @@ class _Refitter:
 
     def confirms(self, theta: np.ndarray) -> bool:
         """Whether the full search at θ finds the levels that the solver does."""
-        predicted = self.objective.levels(theta[None]).e_cm[0]
-        for sector in self.footing.sectors:
-            levels = counted(sector.solutions(self.problem.model_of(sector, theta)))
-            own = renumbered(sector, self.footing.indices[sector.rows], levels)
-            if own.max() >= len(levels):
-                return False
-            if not np.allclose(levels[own], predicted[sector.rows], 0, AGREEMENT):
-                return False
-        return True
+        roughly = self.objective.levels(theta[None]).e_cm
+        predicted = self.objective.levels(theta[None], roughly).e_cm[0]
+        return bool(np.isfinite(predicted).all()) and all(
+            has_levels(sector, self.problem.model_of(sector, theta), self.footing, predicted)
+            for sector in self.footing.sectors
+        )
 
 
 def _refit(refitter: _Refitter, changes: np.ndarray) -> np.ndarray:
     """θ for some samples; NaN where the refit failed.
 
-    Each starts from its linear estimate, and once more from the central values if that fails.
+    Each starts from its quadratic estimate, and once more from the central values if that fails.
     """
-    weights = refitter.footing.weights.matrix
-    response = linear.decompose(refitter.jacobian).response[:, : len(weights)] @ weights
-    starts = refitter.z + changes @ response.T
+    of_priors = np.zeros((len(changes), len(refitter.problem.priors)))
+    starts = refitter.near.minima(
+        np.hstack([changes @ refitter.footing.weights.matrix.T, of_priors])
+    )
     z = np.full_like(starts, np.nan)
     for start in (starts, np.broadcast_to(refitter.z, starts.shape)):
         if (todo := np.isnan(z).any(axis=1)).any():
@@ -102,8 +104,12 @@ def _drop_misidentified(refitter: _Refitter, values: np.ndarray) -> None:
     """
     done = np.flatnonzero(np.isfinite(values).all(axis=1))
     extremes = {*values[done].argmin(axis=0), *values[done].argmax(axis=0)} if len(done) else ()
-    if not all(refitter.confirms(values[done[i]]) for i in extremes):
-        values[[i for i in done.tolist() if not refitter.confirms(values[i])]] = np.nan
+
+    def confirmed(which: np.ndarray) -> np.ndarray:
+        return np.array(list(in_parallel(refitter.confirms, list(values[which]), can_fork())), bool)
+
+    if not confirmed(done[sorted(extremes)]).all():
+        values[done[~confirmed(done)]] = np.nan
 
 
 class _Checkpoint:
@@ -157,8 +163,8 @@ def resample(
     theta = np.array(list(result.values.values()))
     footing = footing_at(problem, footing, theta, np.array([x.label.index for x in result.levels]))
     # Jackknife samples scatter by far less than the error, so the tolerance follows the scatter.
-    tolerance = 0.02 / np.sqrt(samples.weights.max() * np.bincount(samples.group).max())
-    refitter = _Refitter(problem, footing, theta, tolerance)
+    scatter = 1 / np.sqrt(samples.weights.max() * np.bincount(samples.group).max())
+    refitter = _Refitter(problem, footing, theta, scatter)
     changes = (samples.values - samples.central) @ footing.weights.carry.T
 
     windows = [sector.e_min for sector in footing.sectors]
@@ -192,7 +198,7 @@ def resample(
             progress("refits", done, len(samples))
 
     _drop_misidentified(refitter, values)
-    parts = decomposed(problem, refitter.z, refitter.jacobian)
+    parts = decomposed(problem, refitter.z, refitter.near.jacobian)
     from_priors = parts.response[:, len(data) :]
     covariance = parts.masked(samples.covariance(values) + from_priors @ from_priors.T)
     refits = Resampling(samples.kind, problem.names, values, covariance)

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxqc3 import cache
+from jaxqc3.condition.open_tables import OpenTable, build_open_tables
 from jaxqc3.condition.panels import next_edge
 from jaxqc3.condition.regular import Direct
-from jaxqc3.condition.tables import Table, build_tables
 from jaxqc3.errors import InputError
 from jaxqc3.fitting.data import Data, Label
 from jaxqc3.interactions.model import Model
@@ -22,11 +22,12 @@ from jaxqc3.levels.counting import around_extra_poles
 from jaxqc3.levels.free import lowest_free
 from jaxqc3.levels.search import Search, Solution, grid
 from jaxqc3.levels.solutions import direct_sources
-from jaxqc3.resources import Progress, in_parallel
+from jaxqc3.resources import Progress
 from jaxqc3.symmetry.groups import little_group
 
 HEADROOM = 0.15  # a window reaches this far above its highest level
 FURTHEST = 1.0  # a level of the model this far above all of a sector's data is not theirs
+_SEARCHED_ENTRIES = 250_000  # of the matrices that a search works on at once
 _TOLERANCE = 1e-9  # of the tables' last coefficients; the levels are a thousand times better
 
 
@@ -51,10 +52,10 @@ class FitSector:
     floor: float
     below: int = 0
     separators: tuple[float, ...] = ()
-    table: Table | None = None
+    table: OpenTable | None = None
 
     @property
-    def kinematics(self) -> Table:
+    def kinematics(self) -> OpenTable:
         """The table, once `tabulated` has built it."""
         assert self.table is not None
         return self.table
@@ -76,13 +77,20 @@ class FitSector:
         separators = (*self.separators, self.floor)
         return dataclasses.replace(self, floor=self.e_min, below=0, separators=separators)
 
+    def search(self, model: Model, points: np.ndarray | None = None) -> Search:
+        """That of the whole table at the values of `model`; or with `points`, up to the last."""
+        energies = np.clip(grid(self.e_min, self.e_max), self.e_min, self.e_max)
+        if points is not None:
+            points = np.clip(points, self.e_min, self.e_max)
+            energies = np.union1d(energies[energies < points.max()], points)
+        chunk = int(np.clip(_SEARCHED_ENTRIES // self.size**2, 8, 256))
+        search = Search(self.kinematics, model.structure.waves, model.numbers(), chunk)
+        search.points += search.sample(energies)
+        return search
+
     def solutions(self, model: Model) -> list[Solution]:
         """Every solution in the sector's table, at the values of `model`."""
-        if not self.size:
-            return []
-        search = Search(self.kinematics, model.structure.waves, model.numbers())
-        search.sample(np.clip(grid(self.e_min, self.e_max), self.e_min, self.e_max))
-        return search.finish()
+        return self.search(model).finish() if self.size else []
 
 
 def sectors_of(model: Model, data: Data, depth: float) -> tuple[FitSector, ...]:
@@ -148,29 +156,40 @@ def sources(sectors: Sequence[FitSector]) -> list[Direct]:
     return direct_sources(model.structure, model.box(label.L), label.frame, names, limits, tops)
 
 
-def _build(sectors: Sequence[FitSector]) -> list[Table]:
-    return build_tables(sources(sectors), _TOLERANCE)
+def _build(sectors: Sequence[FitSector]) -> list[OpenTable]:
+    return build_open_tables(sources(sectors), _TOLERANCE)
 
 
-def _with_tables(members: Sequence[FitSector]) -> dict[FitSector, FitSector]:
-    raised = [dataclasses.replace(s, e_max=next_edge(s.e_min, s.e_max)) for s in members]
-    first, wanted = raised[0], [(s.label.irrep, s.e_max) for s in raised]
-    request = (first.label.L, first.label.frame, first.e_min, wanted)
-    tables = cache.tables(first.model, request, functools.partial(_build, raised))
-    return {
-        old: dataclasses.replace(new, table=table)
-        for old, new, table in zip(members, raised, tables, strict=True)
-    }
+def _wanted(members: Sequence[FitSector]) -> cache.Wanted:
+    first, irreps = members[0], [(s.label.irrep, s.e_max) for s in members]
+    request = (first.label.L, first.label.frame, first.e_min, irreps)
+    return cache.Wanted(first.model, request, functools.partial(_build, members))
+
+
+def _effort(members: Sequence[FitSector]) -> float:
+    """Roughly that of a frame's tables, in units of an ordinary frame of three particles."""
+    first, top = members[0], max(sector.e_max for sector in members)
+    if len(first.label.particles) == 2:
+        return 0.05
+    order = len(little_group(first.label.frame).elements)
+    return (first.label.L / 5) ** 3 * (top - first.e_min) / order**0.5
 
 
 def tabulated(
     sectors: Sequence[FitSector], progress: Progress | None = None
 ) -> tuple[FitSector, ...]:
     """The sectors with the tables that they lack. Each e_max rises to the next edge of a panel."""
-    frames = list(by_frame([sector for sector in sectors if sector.table is None]))
+    raised = {
+        sector: dataclasses.replace(sector, e_max=next_edge(sector.e_min, sector.e_max))
+        for sector in sectors
+        if sector.table is None
+    }
+    frames = sorted(by_frame(list(raised.values())), key=_effort, reverse=True)
+    worth_workers = sum(map(_effort, frames[1:])) > 0.5
     built: dict[FitSector, FitSector] = {}
-    for done, own in enumerate(in_parallel(_with_tables, frames), start=1):
-        built |= own
+    for done, tables in enumerate(cache.tables(list(map(_wanted, frames)), worth_workers)):
+        for sector, table in zip(frames[done], tables, strict=True):
+            built[sector] = dataclasses.replace(sector, table=table)
         if progress:
-            progress("tables", done, len(frames))
-    return tuple(built.get(sector, sector) for sector in sectors)
+            progress("tables", done + 1, len(frames))
+    return tuple(built[raised[sector]] if sector in raised else sector for sector in sectors)

@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxqc3.arrays import Array, namespace
 from jaxqc3.interactions.structure import Structure
-from jaxqc3.kinematics.exchange import Exchange
+from jaxqc3.kinematics.exchange import Exchange, Poles, Vertices
 from jaxqc3.kinematics.pairs import Geometry, Pair, Spectators, boost, geometry, pair
 from jaxqc3.kinematics.separable import separable
 from jaxqc3.kinematics.zeta import Terms, ZetaSums
-from jaxqc3.resources import require_memory
+from jaxqc3.resources import memory_limit, require_memory
 from jaxqc3.symmetry.groups import Frame, Group
 from jaxqc3.symmetry.harmonics import degrees, harmonics
 from jaxqc3.symmetry.states import (
@@ -36,8 +36,7 @@ class Pieces(NamedTuple):
 
     pair: Pair
     F: Annotated[Array, "... shells lm lm"]
-    vertices: Annotated[Array, "... shells shells g lm"] | None  # None for two particles
-    exchange: Annotated[Array, "... shells shells g"] | None
+    vertices: list[Vertices]  # none for two particles
     U: Annotated[Array, "... shells lm flavor rank"] | None  # None without K_df
     probes: Annotated[Array, "... terms probes probes"] | None  # None without polynomial terms
 
@@ -86,8 +85,8 @@ def _working_bytes(
     order, size = len(group.elements), len(degrees(ells := _ells(static)))
     rows = sum(2 * static.waves[i].ell + 1 for kept in static.kept for i in kept)
     columns = dimension * max(size, rows // len(static.system.seats))
-    per_pair = order * (2 * size + 10 + 3 * dimension * columns) + 8 * columns**2
-    return 8 * (shells**2 * per_pair + zeta_terms * (8 + 4 * max(ells)))
+    per_pair = order * (size + 5 + dimension * columns) + 6 * columns**2
+    return 8 * (shells**2 * per_pair + zeta_terms * (2 + max(ells)))
 
 
 def require_frame_memory(
@@ -157,8 +156,17 @@ class FrameStructure:
             system, frame, group, window[0] - POLE_MARGIN, window[1] + POLE_MARGIN, boxes
         )
         self.ways = self._deal_states()
-        each = _working_bytes(static, group, len(self.opening), self.zeta.n2_j.size, dimension)
-        self.chunk = int(np.clip(_CHUNK_BYTES // each, 1, 256))
+        terms = self.zeta.n2_j.size
+        self._bytes = _working_bytes(static, group, len(self.opening), terms, dimension)
+        self.chunk = int(np.clip(_CHUNK_BYTES // self._bytes, 1, 256))
+
+    def fits_in_memory(self, workers: int) -> bool:
+        """Whether so many can evaluate the frame at once."""
+        return 2 * workers * self.chunk * self._bytes < memory_limit()
+
+    def open_below(self, e_cm: float) -> int:
+        """How many shells, one at least, are open somewhere below `e_cm`."""
+        return max(int(np.searchsorted(self.opening, e_cm + 1e-9)), 1)
 
     def _spectators(self, n: np.ndarray, seat: np.ndarray) -> Spectators:
         return Spectators(n, np.array(self.frame) - n, np.array(self.system.seats)[seat])
@@ -219,45 +227,51 @@ class FrameInBox:
         self.structure, self.box = structure, box
         self.geometry = geometry(structure.spectators, box, structure.static.alpha_H)
         self.free_energies = free_energy(structure.orbits.n2, box)
-        self._last: tuple[np.ndarray, Pieces] | None = None
+        self._last: tuple[np.ndarray, int, Pieces] | None = None
 
     @functools.cached_property
     def _terms(self) -> Terms:
         return self.structure.zeta.terms(self.box, self.geometry)
 
+    @functools.cached_property
+    def _poles(self) -> Poles:
+        assert self.structure.exchange is not None
+        return self.structure.exchange.poles(self.box)
+
     def energy(self, e_cm: Array) -> Array:
         """The total energy E."""
         return self.box.energy(namespace(e_cm, *self.box).asarray(e_cm), self.structure.frame)
 
-    def pieces(self, E: Array) -> Pieces:
-        """The matrices at total energies `E`. The last NumPy result is kept for the next irrep."""
-        if namespace(E, *self.box) is not np:
-            return self._pieces(E)
-        if self._last is None or not np.array_equal(self._last[0], E):
-            self._last = None
-            self._last = (E, self._pieces(E))
-        return self._last[1]
+    def pieces(self, E: Array, shells: int | None = None) -> Pieces:
+        """The matrices of the first so many `shells`, or of all, at total energies `E`.
 
-    def _pieces(self, E: Array) -> Pieces:
-        structure, box, geo = self.structure, self.box, self.geometry
+        The last NumPy result is kept for the next irrep.
+        """
+        shells = shells or len(self.structure.opening)
+        if namespace(E, *self.box) is not np:
+            return self._pieces(E, shells)
+        if self._last is None or self._last[1] != shells or not np.array_equal(self._last[0], E):
+            self._last = None
+            self._last = (E, shells, self._pieces(E, shells))
+        return self._last[2]
+
+    def _pieces(self, E: Array, shells: int) -> Pieces:
+        structure, box = self.structure, self.box
+        geo = Geometry(*(x[:shells] for x in self.geometry))
         p = pair(geo, E[..., None])
         # F̃ = η H (2π/L)^(ℓ+ℓ′) [Σ − PV∫](…) / (16π² L ω_k P₂⁰)
-        factor = structure.eta[structure.seat] * p.H / (8 * np.pi**2 * box.L * geo.norm * p.energy)
+        eta = structure.eta[structure.seat[:shells]]
+        factor = eta * p.H / (8 * np.pi**2 * box.L * geo.norm * p.energy)
         legs = (1 / box.scale) ** degrees(structure.ells).astype(float)
-        F = (
-            factor[..., None, None]
-            * legs[:, None]
-            * legs
-            * structure.zeta(E, box, geo, p, self._terms)
-        )
-        vertices = exchange = U = probes = None
-        if structure.exchange:
-            vertices, exchange = structure.exchange(E, box, geo, p)
+        F = structure.zeta(E, box, geo, p, self._terms) * (legs[:, None] * legs)
+        vertices = structure.exchange(E, box, geo, p, self._poles) if structure.exchange else []
+        U = probes = None
         if structure.parts:
-            U = self.columns(structure.spectators, E[..., None], geo, p)
+            spectators = Spectators(*(x[:shells] for x in structure.spectators))
+            U = self.columns(spectators, E[..., None], geo, p)
         if structure.static.terms:
             probes = structure.parts[-1].at_probes(box.e_cm(E, structure.frame), box.masses)
-        return Pieces(p, F, vertices, exchange, U, probes)
+        return Pieces(p, factor[..., None, None] * F, vertices, U, probes)
 
     def columns(
         self, spectators: Spectators, E: Array, geo: Geometry, p: Pair

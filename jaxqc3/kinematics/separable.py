@@ -140,7 +140,8 @@ class Separable:
             parts += [(p0 - e_cm / 3)[..., None], p3]
         at_q = powers(p.q2, len(weights) - 1) @ weights.reshape(len(weights), -1)
         at_q = at_q.reshape(*p.q2.shape, *weights.shape[1:])
-        U = at_q @ (monomials(xp.concatenate(parts, axis=-1), self.exponents) @ self.coefficients)
+        values = monomials(xp.concatenate(parts, axis=-1), self.exponents)
+        U = at_q @ xp.tensordot(values, self.coefficients, 1)
         return U.reshape(*U.shape[:-1], len(self.system.basis), self.rank)
 
 

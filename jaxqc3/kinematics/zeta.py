@@ -18,7 +18,15 @@ import numpy as np
 from jaxqc3.arrays import Array, matvec, namespace, pieces_of, powers
 from jaxqc3.kinematics.pairs import Geometry, Pair, Spectators, pair
 from jaxqc3.symmetry.groups import axes_along
-from jaxqc3.symmetry.harmonics import degrees, exponents, harmonics, monomials, sphere, wigner
+from jaxqc3.symmetry.harmonics import (
+    degrees,
+    exponents,
+    harmonics,
+    harmonics_of,
+    monomials,
+    sphere,
+    wigner,
+)
 from jaxqc3.symmetry.states import Box, free_energy, lattice, omega
 from jaxqc3.symmetry.system import System
 
@@ -87,7 +95,8 @@ def _terms(
     length, radius2 = max(np.sqrt(d2), 1.0), np.maximum(radius2, 1.0)
     extent = np.sqrt(radius2[:, None] * (1 + np.outer(gamma**2 - 1, axes[2] ** 2)))
     n = lattice(d / 2, (extent + np.abs(np.outer(xi - 0.5, d))).max(axis=0))
-    along, n2 = n @ d, (n**2).sum(1)
+    x, y, z = n.T
+    along, n2 = x * d[0] + y * d[1] + z * d[2], x * x + y * y + z * z
     planes = np.arange(along.min(), along.max() + 1)[:, None]
     allowed = (radius2 - ((planes - xi * d2) / length / gamma) ** 2).max(axis=1)
     keep = n2 - along**2 / length**2 <= allowed[along - along.min()]
@@ -157,7 +166,10 @@ class ZetaSums:
         d2 = (spectators.d**2).sum(1)[self.shell, None]
         self.length = np.sqrt((spectators.d**2).sum(1))
         # The sums of x^a y^b z^p, with z measured from d/2. They do not depend on the energy.
-        table, plane = exponents(3, top), exponents(2, top).tolist()
+        matrices = _from_moments(self.orders)[: 1 if self.is_centred else None]
+        needed = matrices.any(axis=(0, 2))
+        self.from_moments = matrices[:, needed]
+        table, plane = exponents(3, top)[needed], exponents(2, top).tolist()
         self.z_powers, z = table[:, 2], (along - d2 / 2) / np.maximum(np.sqrt(d2), 1.0)
         transverse = np.concatenate(sums).reshape(len(shells), _BLOCK, -1)
         self.moments = transverse[..., [plane.index(own) for own in table[:, :2].tolist()]]
@@ -180,12 +192,12 @@ class ZetaSums:
     def __call__(
         self, E: Array, box: Box, geo: Geometry, p: Pair, terms: Terms
     ) -> Annotated[Array, "... spectators lm lm"]:
-        """The matrices at total energies `E` (...)."""
+        """The matrices at total energies `E` (...), for as many spectators as `p` holds."""
         x2 = p.q2 * box.scale**2
         first = np.eye(len(degrees(self.orders)))[0]
         single = (
             self._damped_sum(E, box, geo, p, terms)
-            - (p.gamma * pv_integral(x2, self.alpha))[..., None] * first
+            - (p.gamma * pv_integral(x2, self.alpha[: x2.shape[-1]]))[..., None] * first
             - self._dual_sum(x2, p)
         )
         scaled = powers(x2, max(self.ells))[..., None] * single[..., None, :]
@@ -198,51 +210,58 @@ class ZetaSums:
 
         q² − (2πr/L)² = λ(P₂⁰², ω_a², ω_b²)/(2P₂⁰)², which has E − E_free as an exact factor.
         """
-        xp, top = namespace(E, box.L, box.masses), max(self.orders)
+        xp, top, count = namespace(E, box.L, box.masses), max(self.orders), p.H.shape[-1]
+        shell = self.shell[self.shell < count]
         total, energy = (
-            x.reshape(-1, len(self.alpha)).T[self.shell, :, None]
+            x.reshape(-1, count).T[shell, :, None]
             for x in (xp.where(p.open, E[..., None], geo.omega + geo.floor), p.energy)
         )
-        factor, parts = box.scale**2 / 4, []
-        for own in pieces_of(len(self.shell), _BLOCK * total.shape[1], total, *terms):
+        alpha = self.alpha[shell, None, None]
+        factor, parts = alpha * box.scale**2 / 4, []
+        slope = factor / energy**2
+        for own in pieces_of(len(shell), _BLOCK * total.shape[1], total, *terms):
             free, both, split = (x[own, None] for x in terms)
-            rest = (energy[own] + both) * (factor - split * (factor / energy[own] ** 2))
-            gap = (total[own] - free) * rest
-            weights = xp.exp(self.alpha[self.shell[own], None, None] * gap) / gap
-            parts.append(_times_real(weights, self.moments[own]))
-        sums = self._by_shell(xp.concatenate(parts)).swapaxes(0, 1).reshape(*p.gamma.shape, -1)
+            gap = (total[own] - free) * (energy[own] + both) * (factor[own] - split * slope[own])
+            parts.append(_times_real(xp.exp(gap) / gap, self.moments[own]))
+        sums = _by_shell(xp.concatenate(parts), shell) * self.alpha[:count, None, None]
+        sums = sums.swapaxes(0, 1).reshape(*p.gamma.shape, -1)
 
         # r has the component (z − (ξ − ½)|d|)/γ along d.
         shrink = 1 / p.gamma
         sums = sums * powers(shrink, top)[..., self.z_powers]
-        matrices = _from_moments(self.orders)[: 1 if self.is_centred else None]
-        shifts = powers((p.xi - 0.5) * self.length * shrink, len(matrices) - 1)
-        single = sum(shifts[..., j, None] * (sums @ own) for j, own in enumerate(matrices))
-        return matvec(self.rotate, single)
-
-    def _by_shell(self, blocks: Array) -> Array:
-        """The sum over each shell's blocks, along the first axis."""
-        if (xp := namespace(blocks)) is np:
-            return np.add.reduceat(blocks, np.searchsorted(self.shell, range(len(self.alpha))))
-        return xp.zeros((len(self.alpha), *blocks.shape[1:])).at[self.shell].add(blocks)
+        shifts = powers((p.xi - 0.5) * self.length[:count] * shrink, len(self.from_moments) - 1)
+        single = sum(shifts[..., j, None] * (sums @ own) for j, own in enumerate(self.from_moments))
+        return matvec(self.rotate[:count], single)
 
     def _dual_sum(self, x2: Array, p: Pair) -> Array:
         """γ Σ_{w≠0} i^L e^(2πiξw·d) Y_LM(v) ∫₀^α dt e^(tx² − π²v²/t) (π/t)^(L+3/2).
 
         v is w, stretched by γ along d. The integral is Gauss–Laguerre in π²v²/t.
         """
-        xp = namespace(x2)
-        stretch = (p.gamma[..., None] - 1) * (self.direction @ _DUAL.T)
-        v = _DUAL + stretch[..., None] * self.direction[:, None]
-        c = np.pi**2 * (v * v).sum(-1)[..., None]
-        alpha, (nodes, weights) = self.alpha[:, None, None], _LAGUERRE
-        rate = np.pi * (1 / alpha + nodes / c)  # π/t
-        integrand = xp.exp(np.pi * x2[..., None, None] / rate - c / alpha) / xp.sqrt(rate)
-        integrand = integrand * (np.pi**2 / c)
-        phase = 2 * np.pi * p.xi[..., None] * (self.spectators.d @ _DUAL.T)
-        radial = xp.stack(
-            [(integrand * rate**L) @ weights * xp.cos(phase + L * np.pi / 2) for L in self.orders],
-            axis=-1,
-        )
-        columns = np.searchsorted(self.orders, degrees(self.orders))
-        return 2 * p.gamma[..., None] * (radial[..., columns] * harmonics(v, self.orders)).sum(-2)
+        xp, count = namespace(x2), x2.shape[-1]
+        direction, alpha = self.direction[:count], self.alpha[:count, None]
+        stretch = (p.gamma[..., None] - 1) * (direction @ _DUAL.T)
+        x, y, z = (_DUAL[:, i] + stretch * direction[:, i, None] for i in range(3))
+        step = 1 / (np.pi * (x * x + y * y + z * z))
+        nodes, weights = _LAGUERRE
+        rate = np.pi / alpha + nodes.reshape(-1, *[1] * step.ndim) * step  # π/t
+        integrand = xp.exp(np.pi * x2[..., None] / rate) / xp.sqrt(rate)
+        common = 2 * np.pi * p.gamma[..., None] * step * xp.exp(-np.pi / alpha / step)
+        phase = 2 * np.pi * p.xi[..., None] * (self.spectators.d[:count] @ _DUAL.T)
+        waves = xp.cos(phase), (0.0 if self.is_centred else -xp.sin(phase))
+        sums = []
+        for L in range(max(self.orders) + 1):
+            if L in self.orders:
+                radial = xp.tensordot(weights, integrand, 1) * common * waves[L % 2]
+                angular = xp.stack(harmonics_of(x, y, z, (L,)), axis=-2)
+                sums.append((-1) ** (L // 2) * matvec(angular, radial))
+            integrand = integrand * rate
+        return xp.concatenate(sums, axis=-1)
+
+
+def _by_shell(blocks: Array, shell: np.ndarray) -> Array:
+    """The sum over each shell's blocks, along the first axis."""
+    count = shell[-1] + 1
+    if (xp := namespace(blocks)) is np:
+        return np.add.reduceat(blocks, np.searchsorted(shell, range(count)))
+    return xp.zeros((count, *blocks.shape[1:])).at[shell].add(blocks)

@@ -23,6 +23,9 @@ from jaxqc3.kinematics.pairs import pair
 ZONE = 3e-7
 """Within this of its free energy an extra pole is left out, since rounding would swamp it."""
 
+LONGEST = 300.0
+"""A level is found from the free states alone while the rest of its vector, squared, is shorter."""
+
 
 class Source(Protocol):
     """An irrep's kinematics in one box: computed directly, or read from a table."""
@@ -33,6 +36,17 @@ class Source(Protocol):
 
     def regular(self, e_cm: Array) -> Regular:
         """A_reg and the terms of C."""
+
+
+class OpenSource(Protocol):
+    """The same in NumPy, where the rows of closed spectators can be left out."""
+
+    @property
+    def fixed(self) -> Fixed:
+        """The rows and the free poles."""
+
+    def open_part(self, e_cm: np.ndarray, tops: np.ndarray) -> tuple[Fixed, Regular]:
+        """The poles, A_reg and the terms of C, with at least the rows that are open at `tops`."""
 
 
 class Pencil(NamedTuple):
@@ -64,6 +78,15 @@ class Symmetric(NamedTuple):
     axes: Annotated[Array, "... r r"]  # that eigenbasis
 
 
+class Scaling(NamedTuple):
+    """What turns A into that form: the `axes`, then `scale` on both sides, then a diagonal."""
+
+    added: Annotated[Array, "... size"]
+    offset: Array
+    scale: Annotated[Array, "... size"]
+    axes: Annotated[Array, "... r r"]
+
+
 Vector = Annotated[Array, "... size"]
 
 
@@ -84,6 +107,16 @@ def around_extra_poles(fixed: Fixed) -> Array:
     return namespace(energies).sqrt(energies**2 - fixed.p2).ravel()
 
 
+def with_poles(fixed: Fixed, A: Array, e_cm: Array) -> Array:
+    """The kinematic part of M: A_reg with the extra poles, bordered by the free states."""
+    xp, E = namespace(A, e_cm), total_energy(fixed, e_cm)[..., None]
+    if fixed.extra_at.shape[0]:
+        gaps = E - fixed.extra_at
+        outside = xp.abs(gaps.real) > ZONE
+        A = A + extra_poles(fixed, outside / xp.where(outside, gaps, 1.0))
+    return bordered(A / UNIT, fixed.W / UNIT**0.5, diagonal(fixed.free - E))
+
+
 def assemble(
     fixed: Fixed,
     regular: Regular,
@@ -91,26 +124,35 @@ def assemble(
     numbers: Numbers,
     e_cm: Array,
 ) -> Pencil:
-    """M from the smooth kinematics at `e_cm` and the interactions."""
-    A, terms = regular
-    xp = namespace(A, numbers.kdf)
-    E = total_energy(fixed, e_cm)[..., None]
-    if fixed.extra_at.shape[0]:
-        gaps = E - fixed.extra_at
-        outside = xp.abs(gaps.real) > ZONE
-        A = A + extra_poles(fixed, outside / xp.where(outside, gaps, 1.0))
-    A = bordered(A / UNIT, fixed.W / UNIT**0.5, diagonal(fixed.free - E))
-    return with_interactions(A, fixed, terms, waves, numbers, e_cm)
+    """M from the smooth kinematics at `e_cm` and the interactions.
+
+    Closed rows that the kinematics leave out are uncoupled, so they only add to the count.
+    """
+    A, terms = with_poles(fixed, regular[0], e_cm), regular[1]
+    m, n = with_interactions(A, fixed, terms, waves, numbers, e_cm), fixed.rows.wave.shape[-1]
+    if closed := m.P.shape[-1] + m.C.shape[-1] - fixed.W.shape[-2]:
+        negative = _signed(m)[..., n - closed : n].real < 0
+        P, Q = (np.delete(part, slice(n - closed, n), axis=-1) for part in (m.P, m.Q))
+        m = Pencil(A, P, Q, m.C, m.offset - negative.sum(axis=-1))
+    return m
 
 
 def with_interactions(
     A: Array, fixed: Fixed, terms: Array, waves: Sequence[Wave], numbers: Numbers, e_cm: Array
 ) -> Pencil:
-    """M from its finished kinematic part `A`."""
+    """M from its finished kinematic part `A`, which has every row."""
     p = pair(fixed.rows.geometry, total_energy(fixed, e_cm)[..., None])
-    P, Q = ratios(fixed.rows, p, waves, numbers, e_cm, fixed.volume)
-    C = numbers.combine(terms) * (UNIT / fixed.volume)
+    P, Q = ratios(fixed.rows, p, waves, numbers, e_cm, fixed.volume[..., None])
+    C = numbers.combine(terms) * (UNIT / fixed.volume[..., None, None])
     return Pencil(A, P, Q, C, k2_zero_count(fixed.rows, p, waves, numbers.k2))
+
+
+def ratios_at(
+    fixed: Fixed, waves: Sequence[Wave], numbers: Numbers, e_cm: Array
+) -> tuple[Array, Array]:
+    """P and Q alone."""
+    p = pair(fixed.rows.geometry, total_energy(fixed, e_cm)[..., None])
+    return ratios(fixed.rows, p, waves, numbers, e_cm, fixed.volume[..., None])
 
 
 def pencil(source: Source, waves: Sequence[Wave], numbers: Numbers, e_cm: Array) -> Pencil:
@@ -130,30 +172,56 @@ def _split(m: Pencil, vector: Array) -> tuple[Array, Array, Array]:
     return vector[..., :n], vector[..., n : n + r], vector[..., n + r :]
 
 
-def symmetric(m: Pencil) -> Symmetric:
-    """√|Q| A √|Q| + sign(Q) P, which has the inertia of M."""
+def _signed(m: Pencil) -> Array:
+    """sign(Q) P."""
+    return namespace(m.P, m.Q).where(m.Q.real < 0, -m.P, m.P)
+
+
+def scaling(m: Pencil) -> Scaling:
+    """All of the symmetric form that does not need A."""
     xp = namespace(m.A, m.P, m.C)
-    n, r = m.P.shape[-1], m.C.shape[-1]
-    A, c, axes = m.A, m.C.sum(axis=-1), xp.ones_like(m.C)
-    if r > 1:
+    c, axes = m.C.sum(axis=-1), xp.ones_like(m.C)
+    if m.C.shape[-1] > 1:
         c, axes = xp.linalg.eigh(m.C)
         # Rounding must not give the zeros of a C of low rank a sign.
         c = xp.where(xp.abs(c) > 1e-12 * xp.abs(c).max(axis=-1, keepdims=True), c, 0.0)
-        for _ in range(2):
-            turned = [A[..., :n], A[..., n : n + r] @ axes, A[..., n + r :]]
-            A = transpose(xp.concatenate(turned, axis=-1))
     size = xp.sqrt(1 + c**2)
     scale = xp.sqrt(_join(m, xp.abs(m.Q), xp.abs(c) / size, 1.0))
-    added = _join(m, xp.where(m.Q < 0, -m.P, m.P), xp.where(c < 0, -1.0, 1.0) / size, 0.0)
+    added = _join(m, _signed(m), xp.where(c < 0, -1.0, 1.0) / size, 0.0)
+    return Scaling(added, m.offset + (c < 0).sum(axis=-1), scale, axes)
+
+
+def symmetric(m: Pencil) -> Symmetric:
+    """√|Q| A √|Q| + sign(Q) P, which has the inertia of M."""
+    xp, A = namespace(m.A, m.P, m.C), m.A
+    n, r = m.P.shape[-1], m.C.shape[-1]
+    added, offset, scale, axes = scaling(m)
+    if xp is np:  # in place, which saves most of the time
+        if r > 1:
+            A = A.copy()
+            A[..., n : n + r] = A[..., n : n + r] @ axes
+            A[..., n : n + r, :] = transpose(axes) @ A[..., n : n + r, :]
+        matrix = A * scale[..., :, None]
+        matrix *= scale[..., None, :]
+        np.einsum("...ii->...i", matrix)[...] += added
+        return Symmetric(matrix, offset, scale, axes)
+    for _ in range(2 * (r > 1)):
+        turned = [A[..., :n], A[..., n : n + r] @ axes, A[..., n + r :]]
+        A = transpose(xp.concatenate(turned, axis=-1))
     matrix = scale[..., :, None] * A * scale[..., None, :] + diagonal(added)
-    return Symmetric(matrix, m.offset + (c < 0).sum(axis=-1), scale, axes)
+    return Symmetric(matrix, offset, scale, axes)
 
 
 def null_vector(m: Pencil, form: Symmetric, eigenvector: Vector) -> Vector:
     """The x with (P + AQ)x = 0, from the null vector of the symmetric form."""
     on_ratios, on_kdf, on_free = _split(m, form.scale * eigenvector)
     v = _join(m, on_ratios, matvec(form.axes, on_kdf), on_free)
-    y_ratios, y_kdf, _ = _split(m, -matvec(m.A, v))
+    return right_vector(m, v, matvec(m.A, v))
+
+
+def right_vector(m: Pencil, v: Vector, Av: Vector) -> Vector:
+    """The x with Qx = v and Px = −Av, from the null vector v of M."""
+    (on_ratios, _, on_free), (y_ratios, y_kdf, _) = _split(m, v), _split(m, -Av)
     return _join(m, (m.Q * on_ratios + m.P * y_ratios) / (m.P**2 + m.Q**2), y_kdf, on_free)
 
 
@@ -175,16 +243,24 @@ def residual(m: Pencil, x: Vector) -> Vector:
 
 
 def push(
-    m: Pencil, x: Vector, change: Pencil, at_level: bool = False, moves_a: bool = True
+    m: Pencil, x: Vector, change: Pencil, Av: Vector | None = None, moves_a: bool = True
 ) -> Array:
     """v·d(P + AQ)x = v·dP x + (Av)·dQ x + v·dA v, for a `change` of M.
 
-    Every derivative of a level is made of this: dE/dθ = −push(∂_θM)/push(∂_E M). Exactly
-    `at_level`, Av = −Px. Then A is not even needed, unless the change `moves_a`.
+    Every derivative of a level is made of this: dE/dθ = −push(∂_θM)/push(∂_E M). Given `Av`, which
+    is −Px exactly at a level, A is not even needed, unless the change `moves_a`.
     """
     v = times_q(m, x)
-    y_ratios, y_kdf, _ = _split(m, -times_p(m, x) if at_level else matvec(m.A, v))
+    y_ratios, y_kdf, _ = _split(m, matvec(m.A, v) if Av is None else Av)
     x_ratios, x_kdf, _ = _split(m, x)
     total = ((_split(m, v)[0] * change.P + y_ratios * change.Q) * x_ratios).sum(axis=-1)
     total = total + (y_kdf * matvec(change.C, x_kdf)).sum(axis=-1)
     return total + (v * matvec(change.A, v)).sum(axis=-1) if moves_a else total
+
+
+def push_of_terms(
+    m: Pencil, x: Vector, Av: Vector, terms: Annotated[Array, "... terms r r"], volume: Array
+) -> Annotated[Array, "... terms"]:
+    """`push` for a unit change of the coefficient of each of these `terms` of C."""
+    x_kdf, y_kdf = (_split(m, vector)[1][..., None, :] for vector in (x, Av))
+    return (y_kdf * matvec(terms, x_kdf)).sum(axis=-1) * UNIT / volume[..., None]

@@ -18,7 +18,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxqc3.arrays import Array
-from jaxqc3.levels.counting import Pencil, push, residual, times_q
+from jaxqc3.levels.counting import Pencil, push, residual, times_p, times_q
 from jaxqc3.levels.solver import Root
 
 Builder = Callable[[Any, Any, Array], Pencil]
@@ -83,7 +83,7 @@ def _level_change(
     """dE = −v·(∂_θ residual)/(v·∂_E residual). A is not even built when it comes from a table."""
     e_cm, x, rate = (part(build, root, parameters, constants) for part in (level, _vector, _rate))
     m, dm = jax.jvp(lambda own: build(own, constants, e_cm), (parameters,), (change,))
-    return -push(m, x, dm, at_level=True, moves_a=constants is None) / rate
+    return -push(m, x, dm, -times_p(m, x), moves_a=constants is None) / rate
 
 
 def _vector_change(

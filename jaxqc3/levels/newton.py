@@ -51,24 +51,20 @@ def begin(limits: Bracket, estimate: Array) -> Iterate:
     return Iterate(e_cm, limits.low, limits.high, zero > 0, zero, zero + RUNNING)
 
 
-def advance(
-    s: Iterate, value: Array, slope: Array, top: Array, tolerance: Array, rough: Array
-) -> Iterate:
+def advance(s: Iterate, value: Array, slope: Array, top: Array, tolerance: Array) -> Iterate:
     """One Newton step, given the eigenvalue and its slope at `s.e_cm`; bisection guards it.
 
-    The solve ends when a step is below `tolerance`, and still takes that step. A `rough`
-    eigenvalue is only an estimate: it may move the energy, but proves nothing.
+    The solve ends when a step is below `tolerance`, and still takes that step.
     """
     xp = namespace(s.e_cm, value)
     newton = s.e_cm - value / slope
-    low = xp.where(~rough & (value >= 0), s.e_cm, s.low)
-    high = xp.where(~rough & (value < 0), s.e_cm, s.high)
-    top_tried = s.top_tried | (~rough & ((value < 0) | (s.e_cm >= top)))
-    found = ~rough & (slope < 0) & (xp.abs(value) <= -slope * tolerance)
+    low, high = xp.where(value >= 0, s.e_cm, s.low), xp.where(value < 0, s.e_cm, s.high)
+    top_tried = s.top_tried | (value < 0) | (s.e_cm >= top)
+    found = (slope < 0) & (xp.abs(value) <= -slope * tolerance)
     inside = (slope < 0) & (newton > low) & (newton < high)
     trusted = inside & ((s.steps < 12) | (s.steps % 2 == 0))
-    guarded = xp.where(top_tried | rough, (low + high) / 2, high)
-    stuck = (~rough & xp.isnan(value)) | (s.steps >= _MAX_STEPS)
+    guarded = xp.where(top_tried, (low + high) / 2, high)
+    stuck = xp.isnan(value) | (s.steps >= _MAX_STEPS)
     status = xp.where(found, FOUND, xp.where(low >= top, MISSING, xp.where(stuck, STUCK, RUNNING)))
     e_cm = xp.where(found | trusted, newton, guarded)
     return Iterate(e_cm, low, high, top_tried, s.steps + 1, status)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxqc3.condition.open_tables import OpenTable
 from jaxqc3.condition.regular import Fixed
 from jaxqc3.condition.rows import Rows
-from jaxqc3.condition.tables import Table
 from jaxqc3.kinematics.pairs import Geometry
 
 _PADDED_ROW = Geometry(0.0, 1.0, 0.0, 1.0, 1.0, -2.0, -1.0, 0.0)
@@ -19,7 +19,7 @@ _PADDED_ROW = Geometry(0.0, 1.0, 0.0, 1.0, 1.0, -2.0, -1.0, 0.0)
 class Request(NamedTuple):
     """The levels wanted of one sector."""
 
-    table: Table
+    table: OpenTable
     grid: np.ndarray  # where the count starts, then any energies that part solutions of either sign
     indices: np.ndarray
     places: np.ndarray  # where each of `Structure.names` stands in the vector of all values
@@ -36,7 +36,7 @@ class Shape(NamedTuple):
     terms: int
 
     @classmethod
-    def of(cls, table: Table) -> "Shape":
+    def of(cls, table: OpenTable) -> "Shape":
         """Those of a table."""
         fixed, (terms, r, _) = table.fixed, table.term_index.shape
         sizes = map(len, (fixed.rows.wave, fixed.rows.pole, fixed.free, fixed.extra_at))
@@ -44,7 +44,7 @@ class Shape(NamedTuple):
         return cls(n, pole_columns, r, free, extras, terms)
 
     @classmethod
-    def holding(cls, tables: Iterable[Table]) -> "Shape":
+    def holding(cls, tables: Iterable[OpenTable]) -> "Shape":
         """The smallest that holds each of some tables, and has a row and a free state."""
         return cls(*np.max([(1, 0, 0, 1, 0, 0), *map(cls.of, tables)], axis=0).tolist())
 
@@ -66,18 +66,21 @@ def grow(values: np.ndarray, size: int, filler: float) -> np.ndarray:
     return np.concatenate([values, np.full(size - len(values), filler, dtype=values.dtype)])
 
 
-def padded_fixed(table: Table, shape: Shape) -> Fixed:
+def padded_rows(table: OpenTable, shape: Shape) -> Rows:
+    """The table's rows, in a larger shape."""
+    rows = table.fixed.rows
+    columns = zip(rows.geometry, _PADDED_ROW, strict=True)
+    geometry = Geometry(*(grow(column, shape.n, filler) for column, filler in columns))
+    return Rows(geometry, grow(rows.wave, shape.n, -1), grow(rows.pole, shape.pole_columns, -1))
+
+
+def padded_fixed(table: OpenTable, shape: Shape) -> Fixed:
     """The table's `fixed`, in a larger shape."""
     fixed, own = table.fixed, Shape.of(table)
     places = shape.places_of(own)
     W, extra = np.zeros((shape.m, shape.free)), np.zeros((shape.extras, shape.m, shape.m - shape.n))
     W[places, : own.free] = fixed.W
     extra[np.ix_(np.arange(own.extras), places, places[own.n :] - shape.n)] = fixed.extra
-    columns = zip(fixed.rows.geometry, _PADDED_ROW, strict=True)
-    geometry = Geometry(*(grow(column, shape.n, filler) for column, filler in columns))
-    rows = Rows(
-        geometry, grow(fixed.rows.wave, shape.n, -1), grow(fixed.rows.pole, shape.pole_columns, -1)
-    )
-    above = np.sqrt(table.panels.edges[-1] ** 2 + fixed.p2) + 10
+    above = np.sqrt(table.edges[-1] ** 2 + fixed.p2) + 10
     free, extra_at = grow(fixed.free, shape.free, above), grow(fixed.extra_at, shape.extras, above)
-    return Fixed(rows, fixed.p2, fixed.volume, W, free, extra, extra_at)
+    return Fixed(padded_rows(table, shape), fixed.p2, fixed.volume, W, free, extra, extra_at)

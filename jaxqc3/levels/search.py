@@ -7,14 +7,21 @@ the eigenvalues at its ends allow for crossings in both directions.
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from jaxqc3.errors import InputError, SolveError
 from jaxqc3.interactions.k2 import Wave
 from jaxqc3.interactions.structure import Numbers
-from jaxqc3.levels.counting import Pencil, Source, around_extra_poles, pencil, symmetric, zones
+from jaxqc3.levels.counting import (
+    OpenSource,
+    Pencil,
+    around_extra_poles,
+    assemble,
+    symmetric,
+    zones,
+)
 
 SPACING = 0.02
 RESOLUTION = 1e-9
@@ -32,44 +39,48 @@ class Solution(NamedTuple):
     kind: str  # "physical", "unphysical" or "free"
 
 
-class _Point(NamedTuple):
+class Point(NamedTuple):
+    """What the search knows of one energy."""
+
     e_cm: float
     values: np.ndarray  # the sorted eigenvalues
     offset: int
+    below: int  # the net number of solutions below it, up to a constant
     zone: int
     crossing: np.ndarray  # where each eigenvalue's tangent meets zero
     falling: np.ndarray
-
-    @property
-    def below(self) -> int:
-        """The net number of solutions below this point, up to a constant."""
-        return int((self.values < 0).sum()) - self.offset
 
 
 class Search:
     """The search in one irrep. `chunk` energies are evaluated at a time."""
 
     def __init__(
-        self, source: Source, waves: Sequence[Wave], numbers: Numbers, chunk: int = 64
+        self, source: OpenSource, waves: Sequence[Wave], numbers: Numbers, chunk: int = 64
     ) -> None:
-        self.source, self.waves, self.numbers, self.chunk = source, waves, numbers, chunk
-        self.points: list[_Point] = []
+        self.source, self.waves, self.numbers = source, waves, numbers
+        self.chunk = max(chunk - chunk % 2, 1)  # even, so that a tangent's two ends stay together
+        self.points: list[Point] = []
 
-    def _eigenvalues(self, e_cm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, offsets = [], []
+    def _eigenvalues(self, e_cm: np.ndarray, tops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those with the rows that are open at `tops`, filled up with ones; and the offsets."""
+        values = np.ones((len(e_cm), sum(self.source.fixed.W.shape)))
+        offsets = np.empty(len(e_cm), dtype=int)
         for start in range(0, len(e_cm), self.chunk):
-            m = pencil(self.source, self.waves, self.numbers, e_cm[start : start + self.chunk])
+            own = slice(start, start + self.chunk)
+            fixed, regular = self.source.open_part(e_cm[own], tops[own])
+            m = assemble(fixed, regular, self.waves, self.numbers, e_cm[own])
             if not all(np.isfinite(part).all() for part in m) or not m.is_sound.all():
-                raise self._not_finite(m, e_cm[start : start + self.chunk])
+                raise self._not_finite(m, e_cm[own])
             form = symmetric(m)
-            values.append(np.linalg.eigvalsh(form.matrix))
-            offsets.append(form.offset)
-        return np.concatenate(values), np.concatenate(offsets)
+            values[own, : m.A.shape[-1]] = np.linalg.eigvalsh(form.matrix)
+            offsets[own] = form.offset
+        return values, offsets
 
     def _not_finite(self, m: Pencil, e_cm: np.ndarray) -> Exception:
         """The error for matrices that are not sound, with the wave if its form is the cause."""
         of_rows = self.source.fixed.rows.wave
-        for point, row in np.argwhere(~np.isfinite(m.P[:, : len(of_rows)]))[:1]:
+        n = m.P.shape[1] - len(self.source.fixed.rows.pole)
+        for point, row in np.argwhere(~np.isfinite(m.P[:, :n]))[:1]:
             if (wave := self.waves[of_rows[row]]).has_limited_range:
                 return InputError(
                     f"{wave.path} is not finite at e_cm = {e_cm[point]:.6g}; its form must hold "
@@ -81,39 +92,33 @@ class Search:
             "the parameters are of a sensible size and that K₂ is not 0/0 there."
         )
 
-    def sample(self, e_cm: np.ndarray, step: np.ndarray | float = _TANGENT_STEP) -> list[_Point]:
-        """Add grid points, with the tangents of their eigenvalues over `step`."""
+    def sample(self, e_cm: np.ndarray, step: np.ndarray | float = _TANGENT_STEP) -> list[Point]:
+        """Grid points, with the tangents of their eigenvalues over `step`, to add to `points`."""
         step = np.broadcast_to(step, e_cm.shape)
-        values, offsets = self._eigenvalues(np.stack([e_cm, e_cm + step], axis=1).ravel())
+        both = np.stack([e_cm, e_cm + step], axis=1).ravel()
+        values, offsets = self._eigenvalues(both, np.repeat(e_cm + step, 2))
         slopes = (values[1::2] - values[::2]) / step[:, None]
         with np.errstate(divide="ignore", invalid="ignore"):
             crossing = e_cm[:, None] - values[::2] / slopes
         crossing[offsets[1::2] != offsets[::2]] = np.inf  # the eigenvalues changed places
-        zone = zones(self.source.fixed, e_cm)
-        fields = (e_cm, values[::2], offsets[::2], zone, crossing, slopes < 0)
-        points = [_Point(*point) for point in zip(*fields, strict=True)]
-        self.points += points
-        return points
+        below = ((values[::2] < 0).sum(axis=1) - offsets[::2]).tolist()
+        zone = zones(self.source.fixed, e_cm).tolist()
+        fields = (e_cm.tolist(), values[::2], offsets[::2], below, zone, crossing, slopes < 0)
+        return [Point(*point) for point in zip(*fields, strict=True)]
 
-    def finish(self) -> list[Solution]:
-        """The solutions between the lowest and the highest point sampled so far."""
-        ends = [point.e_cm for point in self.points]
+    def _brackets(self) -> list[tuple[Point, Point, int]]:
+        """Each solution's cell, with the count that it raises or lowers."""
+        points, ends = list(self.points), [point.e_cm for point in self.points]
         edges = around_extra_poles(self.source.fixed)
         inside = (edges > min(ends)) & (edges < max(ends))
         if inside.any():
-            self.sample(edges[inside], 1e-10)  # a step too short to leave or enter a zone
-        points = sorted(self.points, key=lambda point: point.e_cm)
-        cells = list(itertools.pairwise(points))
-        settled = []
-        while cells:
-            cells = [(a, b) for a, b in cells if a.zone == b.zone]
-            doubtful = []
-            for cell in cells:
-                if _in_doubt(*cell):
-                    doubtful.append(cell)
-                else:
-                    settled.append(cell)
-            if not doubtful:
+            points += self.sample(edges[inside], 1e-10)  # too short to leave or enter a zone
+        cells = list(itertools.pairwise(sorted(points, key=lambda point: point.e_cm)))
+        settled: list[tuple[Point, Point]] = []
+        while cells := [(a, b) for a, b in cells if a.zone == b.zone]:
+            is_doubtful = _in_doubt(cells)
+            settled += itertools.compress(cells, ~is_doubtful)
+            if not (doubtful := list(itertools.compress(cells, is_doubtful))):
                 break
             low, high = np.array([(a.e_cm, b.e_cm) for a, b in doubtful]).T
             middles = self.sample((low + high) / 2, np.minimum(_TANGENT_STEP, (high - low) / 100))
@@ -122,18 +127,27 @@ class Search:
                 for (a, b), middle in zip(doubtful, middles, strict=True)
                 for half in ((a, middle), (middle, b))
             ]
-        brackets = [
+        return [
             (a, b, target)
             for a, b in settled
             for target in range(min(a.below, b.below), max(a.below, b.below))
         ]
+
+    def levels(self) -> Annotated[np.ndarray, "levels 2"]:
+        """The ends of the cell of each solution that an index counts, in order."""
+        cells = sorted((a.e_cm, b.e_cm) for a, b, _ in self._brackets() if b.below > a.below)
+        return np.reshape(cells, (-1, 2))
+
+    def finish(self) -> list[Solution]:
+        """The solutions between the lowest and the highest of `points`."""
+        brackets = self._brackets()
         return sorted(self._solve(brackets)) if brackets else []
 
-    def _solve(self, brackets: list[tuple[_Point, _Point, int]]) -> list[Solution]:
+    def _solve(self, brackets: list[tuple[Point, Point, int]]) -> list[Solution]:
         targets = np.array([target for _, _, target in brackets])
 
         def eigenvalue(e_cm: np.ndarray, which: np.ndarray) -> np.ndarray:
-            values, offsets = self._eigenvalues(e_cm)
+            values, offsets = self._eigenvalues(e_cm, e_cm)
             return pick(values, offsets + targets[which])
 
         ends = [[(p.e_cm, pick(p.values, p.offset + t)) for p in (a, b)] for a, b, t in brackets]
@@ -172,18 +186,19 @@ def pick(values: np.ndarray, index: np.ndarray | int) -> np.ndarray:
     return np.take_along_axis(padded, place[..., None], axis=-1)[..., 0]
 
 
-def _in_doubt(a: _Point, b: _Point) -> bool:
-    """Whether the change of the count across a cell may hide solutions that cancel."""
-    width, change = b.e_cm - a.e_cm, b.below - a.below
-    if width < RESOLUTION:
-        return False
-    crossing = (np.concatenate([a.crossing, b.crossing]) - a.e_cm) / width
-    falling = np.concatenate([a.falling, b.falling])
-    near = falling[np.abs(crossing - 0.5) < 1.5]
-    if (near.any() or change > 0) and (not near.all() or change < 0):
-        return True
-    within = (np.abs(crossing - 0.5) < 0.45).reshape(2, -1).sum(axis=1)
-    return bool(within.max(initial=0) > abs(change))
+def _in_doubt(cells: Sequence[tuple[Point, Point]]) -> np.ndarray:
+    """Whether the change of the count across each cell may hide solutions that cancel."""
+    e_cm, below, crossing, falling = (
+        np.array([(getattr(a, field), getattr(b, field)) for a, b in cells])
+        for field in ("e_cm", "below", "crossing", "falling")
+    )
+    width, change = np.diff(e_cm)[:, 0], np.diff(below)[:, 0]
+    with np.errstate(all="ignore"):
+        off_centre = np.abs(crossing - e_cm.mean(axis=1)[:, None, None]) / width[:, None, None]
+    may_fall = ((off_centre < 1.5) & falling).any(axis=(1, 2)) | (change > 0)
+    may_rise = ((off_centre < 1.5) & ~falling).any(axis=(1, 2)) | (change < 0)
+    within = (off_centre < 0.45).sum(axis=2).max(axis=1)
+    return (width >= RESOLUTION) & ((may_fall & may_rise) | (within > np.abs(change)))
 
 
 def _find_roots(

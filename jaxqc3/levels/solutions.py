@@ -8,9 +8,13 @@ from jaxqc3.condition.projection import Projection
 from jaxqc3.condition.regular import Direct, is_truncated
 from jaxqc3.interactions.structure import Numbers, Structure
 from jaxqc3.kinematics.frame import FrameInBox, FrameStructure
-from jaxqc3.levels.search import Search, Solution, grid
+from jaxqc3.levels.search import Point, Search, Solution, grid
+from jaxqc3.resources import blas_threads
 from jaxqc3.symmetry.groups import Frame, little_group
 from jaxqc3.symmetry.states import Box
+from jaxqc3.workers import can_fork, cores, in_parallel
+
+_WORTH_WORKERS = 100  # rows
 
 
 def direct_sources(
@@ -36,7 +40,15 @@ def find_solutions(sources: Sequence[Direct], numbers: Numbers) -> list[list[Sol
     searches = [Search(source, source.waves, numbers, structure.chunk) for source in sources]
     active = [s for s, source in zip(searches, sources, strict=True) if sum(source.fixed.W.shape)]
     points = grid(*structure.window)
-    for part in np.array_split(points, -(-len(points) // max(structure.chunk // 2, 1))):
-        for search in active:
-            search.sample(part)
-    return [search.finish() if search in active else [] for search in searches]
+    parts = np.array_split(points, -(-len(points) // max(structure.chunk // 2, 1)))
+
+    def sample(part: np.ndarray) -> list[list[Point]]:
+        return [search.sample(part) for search in active]
+
+    largest = max(len(source.fixed.W) for source in sources)
+    is_large = len(parts) > 4 and largest > _WORTH_WORKERS and structure.fits_in_memory(cores())
+    with blas_threads(largest):
+        for found in in_parallel(sample, parts[::-1], is_large and can_fork()):
+            for search, own in zip(active, found, strict=True):
+                search.points += own
+        return [search.finish() if search in active else [] for search in searches]

@@ -37,7 +37,8 @@ def lowest_levels(
 
     def one(index: Array) -> tuple[Array, Array]:
         cell = newton.bracket(grid, counts, zones(fixed, grid), jnp.asarray(limits[1]), index)
-        root, status = solver.solve(at, size, cell, 1e-11)
+        look = functools.partial(solver.look, at, cell.target)
+        root, status, _ = solver.solve(look, size, cell, (cell.low + cell.high) / 2, 1e-11)
         return level(build, root, parameters, constants), status
 
     return jax.vmap(one)(jnp.arange(count))

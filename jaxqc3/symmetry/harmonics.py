@@ -18,9 +18,12 @@ def degrees(ells: tuple[int, ...]) -> np.ndarray:
 
 def harmonics(v: Array, ells: tuple[int, ...]) -> Array:
     """Y_ℓm(v) for each ℓ in `ells` and m = −ℓ … ℓ: (..., 3) to (..., Σ(2ℓ + 1))."""
-    xp = namespace(v)
-    x, y, z = v[..., 0], v[..., 1], v[..., 2]
-    top = max(ells)
+    return namespace(v).stack(harmonics_of(v[..., 0], v[..., 1], v[..., 2], ells), axis=-1)
+
+
+def harmonics_of(x: Array, y: Array, z: Array, ells: tuple[int, ...]) -> list[Array]:
+    """The same from the components, as a list."""
+    xp, top = namespace(x, y, z), max(ells)
     r2 = x * x + y * y + z * z if top > 1 else 0.0
     columns = {}
     cos, sin = xp.ones_like(x), 0.0  # Re and Im of (x + iy)^m
@@ -30,7 +33,7 @@ def harmonics(v: Array, ells: tuple[int, ...]) -> Array:
             if ell in ells:
                 ratio = math.factorial(ell - m) / math.factorial(ell + m)
                 scaled = math.sqrt((2 * ell + 1) * ratio * (2 if m else 1)) * legendre
-                columns[ell, m] = scaled * cos
+                columns[ell, m] = scaled * cos if m or not ell else scaled
                 if m:
                     columns[ell, -m] = scaled * sin
             if ell < top:
@@ -40,7 +43,7 @@ def harmonics(v: Array, ells: tuple[int, ...]) -> Array:
                 before, legendre = legendre, above
         if m < top:
             cos, sin = (x * cos - y * sin, x * sin + y * cos) if m else (x, y)
-    return xp.stack([columns[ell, m] for ell in ells for m in range(-ell, ell + 1)], axis=-1)
+    return [columns[ell, m] for ell in ells for m in range(-ell, ell + 1)]
 
 
 @functools.cache
@@ -75,6 +78,19 @@ def exponents(variables: int, degree: int) -> np.ndarray:
 def monomials(x: Array, table: np.ndarray) -> Array:
     """The monomials with exponents `table` (count, variables) at x (..., variables)."""
     xp = namespace(x)
+    if xp is np and x.size > 4 * len(table):  # each from one before it, at one product apiece
+        known = {(0,) * table.shape[1]: np.ones(x.shape[:-1], x.dtype)}
+        variables = np.ascontiguousarray(np.moveaxis(x, -1, 0))
+
+        def monomial(own: tuple[int, ...]) -> np.ndarray:
+            if own not in known:
+                i = next(i for i, power in enumerate(own) if power)
+                known[own] = monomial((*own[:i], own[i] - 1, *own[i + 1 :])) * variables[i]
+            return known[own]
+
+        result = np.array([monomial(tuple(own)) for own in table.tolist()])
+        known.clear()  # now, and not when Python collects the function
+        return np.moveaxis(result, 0, -1)
     result = xp.ones((len(table), *x.shape[:-1]))  # each monomial lies in one piece
     for variable, column in enumerate(table.T):
         if column.any():

@@ -55,7 +55,7 @@ def free_energy(n2: np.ndarray, box: Box) -> Array:
 def lattice(centre: np.ndarray, reach: np.ndarray | float) -> np.ndarray:
     """The integer vectors (count, 3) of a cuboid that holds `centre` ± `reach`."""
     low, high = np.floor(centre - reach).astype(int), np.ceil(centre + reach).astype(int)
-    return np.indices(tuple(high - low + 1)).reshape(3, -1).T + low
+    return (np.indices(tuple(high - low + 1)).reshape(3, -1) + low[:, None]).T
 
 
 def momentum_count(energy: float, mass: float, frame: Frame, e_cm: float, box: Box) -> float:
