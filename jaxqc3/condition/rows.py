@@ -89,9 +89,9 @@ def pole_ratio(rows: Rows, numbers: Numbers, e_cm: Array) -> tuple[Array, Array]
     At c = 0 the numerator is moved below, so that a pole which is switched off is no level.
     """
     xp = namespace(e_cm, numbers.poles, rows.pole)
-    c, mass = (numbers.poles[..., rows.pole, key] for key in (0, 1))
-    gap, c = xp.asarray(e_cm)[..., None] ** 2 - mass**2, c * (rows.pole >= 0)
-    is_off = c.real == 0
+    owner = rows.pole[..., None] == np.arange(numbers.poles.shape[-2])
+    c, mass = ((owner * numbers.poles[..., None, :, key]).sum(axis=-1) for key in (0, 1))
+    gap, is_off = xp.asarray(e_cm)[..., None] ** 2 - mass**2, c.real == 0
     return xp.where(is_off, 1.0, gap), c / xp.where(is_off & (gap != 0), gap, 1.0)
 
 
