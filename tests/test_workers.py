@@ -32,6 +32,19 @@ def test_a_fit_and_its_refits_do_not_depend_on_the_cores():
     assert json.loads(one.stdout) == json.loads(two.stdout), two.stderr
 
 
+def test_variations_build_their_tables_once_on_any_number_of_cores():
+    counted = """
+from jaxqc3.fitting import sectors
+build = sectors._build
+sectors._build = lambda members: os.write(1, b"built ") and build(members)
+model = jaxqc3.Model("phi phi phi", k2={"phi-phi": {"s": {"form": "ere", "a": 0.2}}})
+data = jaxqc3.simulate(model, 5.0, e_max=4.4)
+jaxqc3.compare({x: jaxqc3.Fit(model, data, ["k2.phi-phi.s.a"]) for x in "abc"})
+"""
+    done = python("-c", START + counted, OMP_NUM_THREADS="2")
+    assert done.stdout.split() == ["built"], done.stderr
+
+
 @pytest.mark.parametrize(
     ("task", "message"),
     [

@@ -67,10 +67,15 @@ def run_tasks(
     shared: Any,
     tasks: Mapping[Any, Any],
     scheduler: str | None,
+    on_cores: bool = False,
 ) -> Iterator[tuple[Any, Any]]:
-    """(key, function(shared, task)) for each task, in the order in which they finish."""
+    """(key, function(shared, task)) for each task, as they finish.
+
+    Without a scheduler they run in turn, unless they may run `on_cores`.
+    """
     if scheduler is None or not tasks:
-        found = in_parallel(functools.partial(function, shared), list(tasks.values()), can_fork())
+        run = functools.partial(function, shared)
+        found = in_parallel(run, list(tasks.values()), on_cores and can_fork())
         yield from zip(tasks, found, strict=True)
         return
     try:

@@ -191,7 +191,7 @@ def resample(
     done = len(samples) - sum(map(len, tasks.values()))
     if progress:
         progress("refits", done, len(samples))
-    for first, found in run_tasks(_refit, refitter, tasks, scheduler):
+    for first, found in run_tasks(_refit, refitter, tasks, scheduler, on_cores=True):
         values[first : first + len(found)], done = found, done + len(found)
         store.save(first, found)
         if progress:
