@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 from amplitudes import amplitudes
-from large import fit, large
+from large import fit, growth, large
 from measure import JAXQC3, agree, command, median, once, report, skipped
 
 import jaxqc3
