@@ -68,4 +68,4 @@ def jacobian(fit):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     work = {"refits": refits, "gradient": gradient, "jacobian": jacobian}[sys.argv[1]]
-    print(json.dumps(work(jaxqc3.load_fit(*sys.argv[2:]))))
+    print(json.dumps(work(jaxqc3.load_fit(sys.argv[2], "main", *sys.argv[3:]))))

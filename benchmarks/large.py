@@ -26,9 +26,13 @@ def _both(options, words):
     return command(words, cwd=HERE.parent), options.release and command(words, cwd=options.release)
 
 
-def _whole(options, name, words, answer, limit):
-    """A whole command."""
-    ours, theirs = _both(options, [*JAXQC3, *words, "--json"])
+def _whole(options, name, words, answer, limit, repeats=1):
+    """A whole command; of several runs, the median."""
+    pairs = [_both(options, [*JAXQC3, *words, "--json"]) for _ in range(repeats)]
+    ours, theirs = (
+        sorted(runs, key=lambda run: run.seconds if run else 0)[repeats // 2]
+        for runs in zip(*pairs, strict=True)
+    )
     if not theirs:
         return report(name, ours.seconds, note=f"{ours.gigabytes:.2f} GB")
     memory = f"{ours.gigabytes:.2f} GB against {theirs.gigabytes:.2f}"
@@ -70,12 +74,12 @@ def fit(options):
         return skipped("the ETMC fit", "--etmc")
     with tempfile.TemporaryDirectory() as cache:
         words = ["fit", ETMC, "--levels", options.etmc, "--cache-dir", cache]
-        for state in ("from cold", "caches warm"):
-            _whole(options, f"ETMC fit, whole command, {state}", words, _chi2, 1e-3)
+        for state, repeats in (("from cold", 1), ("caches warm", 5)):
+            _whole(options, f"ETMC fit, whole command, {state}", words, _chi2, 1e-3, repeats)
     files = [ETMC, options.etmc]
     _in_python(options, ["refits", *files], {"seconds": "500 refits of it"}, 1e-3)
 
-    sectors = tabulated(jaxqc3.load_fit(HERE.parent / ETMC, options.etmc).problem.sectors)
+    sectors = tabulated(jaxqc3.load_fit(HERE.parent / ETMC, levels=options.etmc).problem.sectors)
     rng = np.random.default_rng(0)
     matrices = [rng.standard_normal((s.size, s.size)) for s in sectors for _ in s.rows]
     limit = median(lambda: [np.linalg.eigh(matrix) for matrix in matrices], 101)
