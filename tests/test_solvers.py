@@ -64,6 +64,13 @@ def test_factorised_levels_and_derivatives_are_those_of_the_search(name):
     np.testing.assert_allclose(found.jacobian[0] @ theta, derivative(along, 1.0, 1e-4), 1e-4, 1e-8)
 
 
+def test_levels_that_no_wave_shifts_have_no_derivative():
+    objective = objective_of(scalars(0.2, count=2), {"irrep": "Eg", "e_max": 3.9}, [A0])
+    found = objective.levels(np.array([[0.1], [0.2], [0.3]]))
+    assert not found.jacobian.any()
+    np.testing.assert_allclose(found.e_cm, 2 * np.hypot(1, 2 * np.pi / 5), 1e-12)
+
+
 def test_a_table_leaves_out_closed_rows():
     [sector, _] = objective_of(*CASES["weak, with d waves"]).footing.sectors
     table, n = sector.kinematics, len(sector.kinematics.fixed.rows.wave)

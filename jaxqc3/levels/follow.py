@@ -124,7 +124,9 @@ class _Levels:
             values = at.values + 1j * STEP * np.eye(at.values.shape[1])[varied[~is_term], None]
             P, Q = counting.ratios_at(fixed, stack.waves, stack.numbers(values), e_cm)
             change = m._replace(P=P.imag / STEP, Q=Q.imag / STEP, C=0 * m.C)
-            pushes[:, ~is_term] = counting.push(m, found.x, change, found.Av, moves_a=False).T
+            # Where no row feels any of them, as for levels that stay free, they have no axis.
+            each = counting.push(m, found.x, change, found.Av, moves_a=False)
+            pushes[:, ~is_term] = np.broadcast_to(each, values.shape[:2]).T
         return -pushes / found.slope[:, None]
 
     def follow(
