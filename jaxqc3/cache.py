@@ -15,7 +15,6 @@ import os
 import platform
 import shutil
 import stat
-import sys
 import tempfile
 import zipfile
 import zlib
@@ -49,8 +48,9 @@ def default_folder() -> Path:
     """`JAXQC3_CACHE_DIR`, or `jaxqc3` in the user's cache folder."""
     if chosen := os.environ.get("JAXQC3_CACHE_DIR"):
         return Path(chosen)
-    base = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
-    return Path(base or Path.home() / ".cache") / "jaxqc3"
+    from platformdirs import user_cache_path
+
+    return user_cache_path("jaxqc3", appauthor=False)
 
 
 def use(folder: Path | None) -> None:

@@ -33,8 +33,8 @@ class Scan:
     An axis of volumes is there only if `L` was a list, and one of sets only if `params` held lists.
 
     Attributes:
-        e_cm: ([volumes,] points). A point within 1e-5 of a free energy is moved to that distance.
-        eigenvalues: ([sets,] [volumes,] points, rows), rising; +inf for a closed spectator.
+        e_cm: (volumes, points). A point within 1e-5 of a free energy is moved to that distance.
+        eigenvalues: (sets, volumes, points, rows), rising; +inf for a closed spectator.
         slopes: dλ/de_cm, of the same shape; 0 where λ is +inf.
     """
 

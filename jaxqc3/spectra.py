@@ -18,6 +18,7 @@ from jaxqc3.levels.search import Solution
 from jaxqc3.levels.solutions import direct_sources, find_solutions
 from jaxqc3.resources import Progress
 from jaxqc3.symmetry.groups import Frame, as_frame, irrep_names
+from jaxqc3.tabular import Records
 
 
 @dataclass(frozen=True)
@@ -76,12 +77,12 @@ def free_levels(
     irrep: str | Iterable[str] | None = None,
     e_min: float | None = None,
     e_max: float | None = None,
-) -> list[FreeLevel]:
+) -> Records[FreeLevel]:
     """The free levels in a window, ordered by L, irrep and energy. Arguments as in `spectrum`."""
     frame = as_frame(frame)
     low, high = window(model, e_min, e_max)
     names, listed = irrep_names(irrep, frame), model.slots
-    levels = []
+    levels = Records[FreeLevel]()
     for length in volumes(L):
         for found in free_energies(model.system, model.box(length), frame, names, (low, high)):
             states = tuple(tuple(map(tuple, state)) for state in found.momenta[:, listed].tolist())
@@ -130,7 +131,7 @@ def spectrum(
     e_max: float | None = None,
     sensitivity: bool = False,
     progress: Progress | None = None,
-) -> list[Level]:
+) -> Records[Level]:
     """Every solution between `e_min` and `e_max`, ordered by L, irrep and energy.
 
     It takes no guess and compiles nothing. For levels inside your own JAX code, see `Sector`.
@@ -152,7 +153,7 @@ def spectrum(
     trimmed = without_zero_terms(model)
     full = with_leading_terms(model) if sensitivity else trimmed
     varied = [*full.params, *map(mass_name, dict.fromkeys(model.particles)), "L"] * sensitivity
-    levels = []
+    levels = Records[Level]()
     for done, length in enumerate(lengths, start=1):
         sources = direct_sources(trimmed.structure, model.box(length), frame, names, limits)
         if any(source.truncated for source in sources):

@@ -1,11 +1,14 @@
 """The commands, their output folder and their cache."""
 
+import contextlib
 import csv
 import json
 import os
+import re
 import stat
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +16,7 @@ from support import MODEL_FILE, ROOT, SPECTRA, python
 
 import jaxqc3
 from jaxqc3 import plot
+from jaxqc3.cli.progress import Log
 from jaxqc3.files.results import to_json
 
 FIT_FILE = 'model = "start.toml"\nlevels = "levels.csv"\nfree = ["k2.pi-pi.s.a", "kdf.iso0"]\n'
@@ -120,9 +124,9 @@ def test_fit_with_its_output_folder(folder, run):
         "parameters": ("csv", "tex"),
         "levels": ("csv", "tex", "pdf", "png"),
         "qcot": ("pdf", "png"),
-        "kdf": ("pdf", "png"),
+        **dict.fromkeys(("delta", "kdf", "correlation", "pairs"), ("pdf", "png")),
     }
-    assert set(os.listdir("out")) == {"result.json"} | {
+    assert set(os.listdir("out")) == {"result.json", "report.html"} | {
         f"fit-{key}.{kind}" for key in kinds for kind in kinds[key]
     }
     assert (
@@ -268,3 +272,29 @@ def test_a_cache_that_others_can_write_is_not_used(folder, run, monkeypatch):
     (folder / "cache").chmod(0o777)
     status, _, errors = run("fit", "fit.toml", "--cache-dir", "cache")
     assert status == 0 and "not private" in errors and not os.listdir("cache")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it needs a pseudo-terminal")
+def test_a_terminal_gets_a_bar_with_the_time_left(folder):
+    main, side = os.openpty()
+    words = [sys.executable, "-m", "jaxqc3", "spectrum", "model.toml", "--L", "4:6:12", "--json"]
+    environment = os.environ | {"TERM": "xterm", "COLUMNS": "100"}
+    with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=side, env=environment) as process:
+        os.close(side)
+        shown = b""
+        with contextlib.suppress(OSError):  # Linux ends a closed terminal with an error
+            while chunk := os.read(main, 4096):
+                shown += chunk
+        assert json.loads(process.stdout.read())["levels"]
+    os.close(main)
+    plain = re.sub(r"\x1b\[[0-9;?]*[a-zA-Z]", "", shown.decode())
+    assert re.search(r"volumes .* \d+/12 .*left: \d:\d\d:\d\d", plain)
+
+
+def test_a_log_gets_the_time_left(monkeypatch):
+    lines, clock = [], iter([0.0, 1.0, 30.0])
+    monkeypatch.setattr("jaxqc3.cli.progress.time", SimpleNamespace(monotonic=lambda: next(clock)))
+    log = Log(lines.append)
+    for done in (100, 101, 200):  # a run that resumes has done some already
+        log.show("refits", done, 400)
+    assert lines == ["refits: 100 of 400", "refits: 200 of 400, about 60 s left"]

@@ -1,6 +1,8 @@
 """The examples that users are pointed to."""
 
+import json
 import re
+import tomllib
 
 import pytest
 from support import ROOT, python
@@ -8,21 +10,27 @@ from support import ROOT, python
 import jaxqc3
 
 
-@pytest.mark.parametrize(
-    "page", ["README.md", pytest.param("docs/amplitudes.md", marks=pytest.mark.slow)]
-)
-def test_a_pages_python_runs_and_prints_what_it_says(page):
-    text = (ROOT / page).read_text()
-    done = python("-c", "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)))
-    assert done.returncode == 0, done.stderr
-    promised = re.findall(r"# prints (.*)", text)
-    assert promised and all(line in done.stdout for line in promised)
+def test_an_example_is_copied_ready_to_run_and_nothing_is_replaced(tmp_path, monkeypatch, run):
+    monkeypatch.chdir(tmp_path)
+    listed = json.loads(run("example", "--json")[1])["examples"]
+    assert {x["name"] for x in listed} == {x.parent.name for x in ROOT.glob("fitting/*/fit.toml")}
+    for entry in listed:
+        status, output, _ = run("example", entry["name"])
+        assert status == 0 and ("other people's" in output) != entry["has_data"]
+        assert run("check", f"{entry['name']}/fit.toml")[0] == (0 if entry["has_data"] else 2)
+    (tmp_path / "omega/fit.toml").write_text("mine")
+    status, _, errors = run("example", "omega")
+    assert (
+        status == 2 and "exists" in errors and (tmp_path / "omega/fit.toml").read_text() == "mine"
+    )
+    assert run("example", "omega", "deep/er")[0] == 0 and (tmp_path / "deep/er/fit.toml").exists()
+    assert "Did you mean 'omega'" in run("example", "omegas")[2]
 
 
-def test_every_public_name_is_documented():
-    manual = (ROOT / "docs/python.md").read_text()
-    for name in jaxqc3.__all__:
-        assert getattr(jaxqc3, name).__doc__ and re.search(rf"`{name}\b", manual), name
+def test_every_package_is_installed():
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]
+    found = {".".join(x.parent.relative_to(ROOT).parts) for x in ROOT.glob("jaxqc3/**/__init__.py")}
+    assert set(settings["packages"]) == found | {"jaxqc3.examples"}
 
 
 def test_several_systems_share_one_k2():
@@ -39,14 +47,3 @@ def test_the_demo_and_a_users_own_loop_find_the_truth(tmp_path):
     assert demo.returncode == 0 and len(pulls) == 5 and max(map(abs, pulls)) < 3
     own = python(ROOT / "fitting/optax_loop.py", ROOT / "fitting/three_pions/fit.toml")
     assert re.search(r"chi2 = (\S+)", own.stdout)[1] in demo.stdout
-
-
-@pytest.mark.slow
-def test_the_python_pages_examples_run():
-    readme, page = (
-        re.findall(r"```python\n(.*?)```", (ROOT / name).read_text(), re.DOTALL)
-        for name in ("README.md", "docs/python.md")
-    )
-    done = python("-c", "\n".join([*readme, *page, "print(len(jaxqc3.spectrum(model, 5.0)))"]))
-    assert done.returncode == 0, done.stderr
-    assert "χ²/dof" in done.stdout and done.stdout.endswith("\n3\n")

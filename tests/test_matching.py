@@ -127,6 +127,6 @@ def test_the_command_lists_and_draws_what_it_skipped(measured, run, tmp_path):
     assert [x["index"] for x in stored["levels"]] == measured.indices.tolist()
     result = jaxqc3.load_result(tmp_path / "out")
     assert len(result.skipped) == 3 and result.next_match == stored["next_match"] > 0
-    lines = jaxqc3.plot.fit(result).axes[0].lines
-    drawn = [line.get_ydata()[0] for line in lines if "skipped" in line.get_label()]
+    [lines] = [x for x in jaxqc3.plot.fit(result).axes[0].collections if x.get_label() == "skipped"]
+    drawn = [line[0, 1] for line in lines.get_segments()]
     assert drawn == [x.e_cm for x in result.skipped]

@@ -10,12 +10,18 @@ from jaxqc3.cli.arguments import OF_AMPLITUDES, parse
 from jaxqc3.errors import InputError, SolveError, ValidityWarning
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
+_MODULES = {
+    "commands": ("spectrum", "free", "scan"),
+    "fits": ("simulate", "check", "fit"),
+    "scattering": OF_AMPLITUDES,
+    "examples": ("example",),
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
     options = parse(sys.argv[1:] if argv is None else argv)
-    module = "scattering" if options.command in OF_AMPLITUDES else "commands"
+    module = next(name for name, own in _MODULES.items() if options.command in own)
     command = getattr(importlib.import_module(f"jaxqc3.cli.{module}"), options.command)
     from jaxqc3.cli.terminal import Terminal
 

@@ -122,6 +122,15 @@ def _amplitudes(
     )
 
 
+def _example(commands: Any) -> None:
+    text = "list the ready-to-run fits, or copy one to edit"
+    parser = commands.add_parser("example", help=text, description=f"L{text[1:]}.")
+    parser.add_argument("name", nargs="?", metavar="NAME", help="the one to copy")
+    parser.add_argument("folder", nargs="?", type=Path, metavar="DIR", help="where (default: NAME)")
+    parser.add_argument("--json", action="store_true", help="print only JSON on standard output")
+    parser.set_defaults(quiet=True)
+
+
 def parse(argv: Sequence[str]) -> argparse.Namespace:
     """The options of one command; bad ones end the process with status 2."""
     parser = argparse.ArgumentParser(
@@ -193,7 +202,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         metavar="ADDRESS",
         help="run refits and model variations on this Dask cluster",
     )
-    add("--output", type=Path, metavar="DIR", help="write JSON, CSV, LaTeX and plots here")
+    add("--output", type=Path, metavar="DIR", help="write a report, JSON, tables and figures here")
     for name in ("simulate", "fit"):
         parsers[name].add_argument(
             "--overwrite", action="store_true", help="replace an earlier output"
@@ -204,6 +213,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
             "--isospin", metavar="I", help="a total in place of the model's, such as 1 or 1/2"
         )
         _common(command)
+    _example(commands)
 
     # argparse takes -1,1,1 for an option, unless it is attached to its own.
     words: list[str] = []

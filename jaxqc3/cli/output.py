@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from jaxqc3.errors import InputError
-from jaxqc3.files import report
 
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
 
@@ -31,8 +30,19 @@ def draw(options: Namespace, figure: Callable[[Any], Any]) -> None:
     """Save the figure that a function makes from the module `plot`, if one was asked for."""
     if options.plot:
         from jaxqc3 import plot
+        from jaxqc3.plot.canvas import save_figure
 
-        report.save_figure(figure(plot), options.plot)
+        save_figure(figure(plot), options.plot)
+
+
+def switch_cache(options: Namespace) -> None:
+    """On or off, as the options and the environment say."""
+    from jaxqc3 import cache
+
+    off = options.no_cache or os.environ.get("JAXQC3_NO_CACHE", "0") not in ("", "0")
+    # XLA logs a harmless page about processor features whenever it loads a stored program.
+    os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
+    cache.use(None if off else options.cache_dir or cache.default_folder())
 
 
 def start(options: Namespace) -> None:

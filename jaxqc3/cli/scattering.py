@@ -18,6 +18,7 @@ from jaxqc3.files.momenta import read_momenta
 from jaxqc3.files.results import load_result
 from jaxqc3.files.settings import load_model
 from jaxqc3.fitting.simulate import split_isospin
+from jaxqc3.scattering import defaults, tables
 from jaxqc3.scattering.amplitude import Amplitude
 from jaxqc3.scattering.momenta import at_rest, pair_masses2
 from jaxqc3.scattering.observable import Observable
@@ -63,41 +64,13 @@ def _named(name: str) -> dict[str, str]:
     return {"ensemble": name} if name else {}
 
 
-def _show(
-    terminal: Terminal, header: list[str], rows: list[tuple[str, list[str]]], left: int
-) -> None:
-    """A table of rows that each come after their ensemble's name, which may be empty."""
-    named = any(name for name, _ in rows)
-    terminal.table(
-        ["ensemble"] * named + header, [[name] * named + row for name, row in rows], left + named
-    )
-
-
-def _cells(number: Observable) -> list[str]:
-    """A number, and its resampled errors if it has them."""
-    if (error := number.resampled_error) is None:
-        return [repr(number)]
-    parts = [np.real, np.imag][: 1 + bool(np.imag(number.value))]
-    return [repr(number), ", ".join(f"{part(error):.2g}" for part in parts)]
-
-
-def _header(name: str, number: Observable) -> list[str]:
-    return [name] + ["resampled"] * (number.resampled_error is not None)
-
-
-def _accuracy(*numbers: Observable) -> str:
-    return f"{max(np.max(x.numerical_error) for x in numbers):.0e}"
-
-
 def poles(options: Namespace, terminal: Terminal) -> int:
     """Every pole in a window."""
     sources = _sources(options, terminal)
     found = _each(sources, lambda x: x.poles(options.JP, options.e_min, options.e_max))
     every = [(name, pole) for name, own in found.items() for pole in own]
-    windows = [x.pole_window(options.e_min, options.e_max) for x in sources.values()]
-    low, high = max(x[0] for x in windows), min(x[1] for x in windows)
-    first = next(iter(sources.values()))
-    resonating = options.JP or first.resonating
+    low, high = max(x.e_min for x in found.values()), min(x.e_max for x in found.values())
+    first, resonating = next(iter(sources.values())), next(iter(found.values())).resonances_searched
     if options.json:
         entries = [_named(name) | observables.pole_entry(pole) for name, pole in every]
         terminal.json(
@@ -105,23 +78,7 @@ def poles(options: Namespace, terminal: Terminal) -> int:
         )
     else:
         if every:
-            header = ["J^P", "kind", "sheet", *_header("e_cm", every[0][1].e_cm), "numerical error"]
-            header += ["residue", "of"] if first.model.structure.three else ["coupling"]
-            rows = [
-                (
-                    name,
-                    [
-                        x.JP,
-                        x.kind,
-                        x.sheet + (f", via {x.cut:.5g}" if x.cut else ""),
-                        *_cells(x.e_cm),
-                        _accuracy(x.e_cm),
-                    ]
-                    + ([repr(x.coupling)] if x.coupling else [repr(x.residue), x.residue_of]),
-                )
-                for name, x in every
-            ]
-            _show(terminal, header, rows, left=3)
+            terminal.table(tables.poles(found))
         terminal.say(f"{'Searched' if every else 'No pole'} from e_cm = {low:.5g} to {high:.5g}.")
         if first.model.structure.three and not options.JP:
             terminal.say(
@@ -135,7 +92,7 @@ def phase(options: Namespace, terminal: Terminal) -> int:
     """Phase shifts."""
     sources = _sources(options, terminal)
     first = next(iter(sources.values()))
-    spins = list(dict.fromkeys(options.J or first.spins))
+    spins = list(dict.fromkeys(options.J or defaults.spins(first.model)))
     found = _each(sources, lambda x: [x.phase(options.e_cm, J, options.dimer) for J in spins])
     has_length = first.model.structure.three and 0 in spins
     lengths = _each(sources, lambda x: x.scattering_length(options.dimer)) if has_length else {}
@@ -154,42 +111,23 @@ def phase(options: Namespace, terminal: Terminal) -> int:
             }
         )
     else:
-        header = [
-            "J",
-            "e_cm",
-            "k",
-            "k^(2J+1) cot δ",
-            *_header("δ (rad)", every[0][1].delta),
-            "|S|",
-            "numerical error",
-        ]
-        rows = [
-            (
-                name,
-                [
-                    str(x.J),
-                    f"{E:.8g}",
-                    repr(x.k[i]),
-                    repr(x.k_cot_delta[i]),
-                    *_cells(x.delta[i]),
-                    repr(x.inelasticity[i]),
-                    _accuracy(x.delta[i], x.inelasticity[i]),
-                ],
-            )
-            for name, x in every
-            for i, E in enumerate(x.e_cm)
-        ]
-        _show(terminal, header, rows, left=1)
+        terminal.table(tables.phases(found))
         for name, length in lengths.items():
             terminal.say(f"The scattering length{f' on {name}' * bool(name)} is {length!r}.")
     draw(options, lambda plot: plot.phase(found))
     return 0
 
 
+def _masses(source: Amplitude) -> list[float]:
+    if not source.model.structure.three:
+        raise InputError("two particles have no M_df,3; ask for their phase shift or their poles.")
+    return [source.model.masses[name] for name in source.model.particles]
+
+
 def _states(options: Namespace, source: Amplitude) -> tuple[np.ndarray, np.ndarray]:
     """The outgoing and the incoming momenta that the options ask for."""
     if options.momenta:
-        return read_momenta(options.momenta, source.masses)
+        return read_momenta(options.momenta, _masses(source))
     angle = math.radians(_FULL_ANGLE * options.full if options.angle is None else options.angle)
     if options.dalitz:
         outgoing = source.dalitz(
@@ -224,7 +162,7 @@ def amplitude(options: Namespace, terminal: Terminal) -> int:
         with collected(f"{name}: " * bool(name)):
             numbers = {"m3": source.m3(*states[name])} if options.full else {}
             numbers = {"m_df": source.m_df(*states[name], options.JP)} | numbers
-        e_cm, flavors = at_rest(*states[name], source.masses)[0], source.flavors
+        e_cm, flavors = at_rest(*states[name], _masses(source))[0], source.flavors
         if len(flavors) == 1:
             series.append((name, {}, e_cm, numbers))
         for (i, after), (j, before) in (
@@ -254,8 +192,8 @@ def amplitude(options: Namespace, terminal: Terminal) -> int:
                         name,
                         [
                             *cells,
-                            *itertools.chain(*map(_cells, own.values())),
-                            _accuracy(*own.values()),
+                            *itertools.chain(*map(tables.cells, own.values())),
+                            tables.accuracy(*own.values()),
                         ],
                     )
                 )
@@ -264,8 +202,8 @@ def amplitude(options: Namespace, terminal: Terminal) -> int:
     else:
         titles = {"m_df": "m² M_df,3", "m3": "m² M3"}
         header = ["out", "in"] * bool(labels) + ["e_cm"] + ["m12²", "m23²"] * options.dalitz
-        header += [x for key, number in numbers.items() for x in _header(titles[key], number)]
-        _show(terminal, [*header, "numerical error"], rows, left=len(labels))
+        header += [x for key, number in numbers.items() for x in tables.header(titles[key], number)]
+        terminal.table(tables.by_ensemble([*header, "numerical error"], rows, len(labels)))
         if len(rows) < len(entries):
             terminal.say(f"These are {len(rows)} of {len(entries)} points; --json gives all.")
     draw(options, functools.partial(_amplitude_figure, options, series, states))

@@ -2,11 +2,11 @@
 
 import json
 import sys
-import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
-_LOG_SECONDS = 2.0
+from jaxqc3.cli.progress import Bar, Log
+from jaxqc3.tabular import Table
 
 
 def _printable(text: str, stream: Any) -> str:
@@ -28,11 +28,11 @@ def _printable(text: str, stream: Any) -> str:
 
 
 class Terminal:
-    """The two output streams. Progress is one line rewritten on a terminal, else a sparse log."""
+    """The two output streams."""
 
     def __init__(self, quiet: bool) -> None:
-        self._quiet, self._live = quiet, sys.stderr.isatty()
-        self._shown, self._stage, self._last = 0, "", time.monotonic()
+        self._quiet = quiet
+        self._progress = Bar() if sys.stderr.isatty() else Log(self.note)
         self._warned: set[str] = set()
 
     def __enter__(self) -> "Terminal":
@@ -42,23 +42,12 @@ class Terminal:
         self._clear()
 
     def _clear(self) -> None:
-        if self._shown:
-            print("\r" + " " * self._shown + "\r", end="", file=sys.stderr, flush=True)
-        self._shown = 0
+        self._progress.clear()
 
     def progress(self, stage: str, done: int, total: int) -> None:
         """Report on a stage; `total` is 0 if it is not known."""
-        if self._quiet or total == 1:
-            return
-        line = f"{stage}: {done}" + (f" of {total}" if total else "")
-        if self._live:
-            bar = f" [{'#' * (20 * done // total):20}]" if total else ""
-            self._clear()
-            print(line + bar, end="", file=sys.stderr, flush=True)
-            self._shown = len(line + bar)
-        elif stage != self._stage or done == total or time.monotonic() - self._last > _LOG_SECONDS:
-            self.note(line)
-            self._stage, self._last = stage, time.monotonic()
+        if not self._quiet and total != 1:
+            self._progress.show(stage, done, total)
 
     def note(self, text: str) -> None:
         """A line on standard error."""
@@ -86,16 +75,23 @@ class Terminal:
         self._clear()
         print(json.dumps(content, allow_nan=False), flush=True)
 
-    def table(self, header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 0) -> None:
-        """Aligned columns, the first `left` of them to the left. No cell is ever cut or wrapped."""
-        lines = [header, *rows]
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        lines.insert(1, ["-" * width for width in widths])
-        self.say(
-            "\n".join(
-                "  ".join(
-                    f"{cell:{'<' if i < left else '>'}{widths[i]}}" for i, cell in enumerate(line)
-                ).rstrip()
-                for line in lines
-            )
+    def table(self, table: Table) -> None:
+        """Aligned columns, with no cell cut or wrapped. Rich takes 20 times as long for that."""
+        from tabulate import tabulate
+
+        header, *rows = (
+            [_printable(cell.replace("\n", "?"), sys.stdout) for cell in line]
+            for line in (table.header, *table.rows)
         )
+        sides = (
+            ["left" if i < table.left else "right" for i in range(len(header))] if rows else None
+        )
+        text = tabulate(rows, header, "simple", colalign=sides, disable_numparse=True)
+        self.say(f"{table.caption}:\n{text}" if table.caption else text)
+
+    def tables(self, tables: Iterable[Table]) -> None:
+        """Those that have rows, each with an empty line after it."""
+        for table in tables:
+            if table.rows:
+                self.table(table)
+                self.say()

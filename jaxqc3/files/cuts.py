@@ -9,7 +9,7 @@ from jaxqc3.files.cells import parse_particles
 from jaxqc3.files.levels import Levels
 from jaxqc3.files.settings import Settings
 from jaxqc3.fitting.data import Data, Label
-from jaxqc3.fitting.overview import Dropped
+from jaxqc3.fitting.result import Dropped
 from jaxqc3.interactions.model import Model
 from jaxqc3.interactions.structure import mass_name
 from jaxqc3.interactions.window import valid_range
@@ -71,8 +71,11 @@ def apply_cuts(levels: Levels, content: Any, model: Model) -> Cut:
     far = (below > 5 * energies.max()) | (np.fmin(below, above) < energies.min() / 3)
     if far.any() and advice and (levels.unit_sizes != 1).any():
         warn(f"a limit in [cuts] is far from every level: {span}.{advice}")
+    errors = data.errors
     dropped = {
-        data.labels[row]: Dropped(data.labels[row], float(data.e_cm[row]), reason)
+        data.labels[row]: Dropped(
+            data.labels[row], float(data.e_cm[row]), reason, float(errors[row])
+        )
         for row, reason in reasons.items()
     }
     kept = data.select(lambda label, e_cm: label not in dropped) if dropped else data

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from jaxqc3.errors import InputError, collected, unknown, warn, whole
+from jaxqc3.errors import InputError, collected, listed, unknown, warn, whole
 from jaxqc3.files.cuts import apply_cuts
 from jaxqc3.files.levels import read_levels
 from jaxqc3.files.settings import Settings, read_model, relative
@@ -13,12 +13,14 @@ from jaxqc3.files.variations import OF_MODEL, stated_fit
 from jaxqc3.fitting.conclusion import Origin
 from jaxqc3.fitting.descent import OPTIMIZERS, Method
 from jaxqc3.fitting.fit import Fit
-from jaxqc3.fitting.overview import Check, Dropped, overview
+from jaxqc3.fitting.overview import Check, overview
+from jaxqc3.fitting.result import Dropped
+from jaxqc3.scattering.asked import checked
 
 MAIN = "main"
 _OF_TABLE = ("covariance", "correlation", "samples", "bins")
 _OF_DATA = ("levels", *_OF_TABLE, "ensembles", "cuts", "shrinkage", "svd_cut", "e_min")
-_OF_RUN = ("optimizer", "max_steps", "resample", "variations")
+_OF_RUN = ("optimizer", "max_steps", "resample", "variations", "amplitudes")
 
 
 @dataclass
@@ -29,6 +31,7 @@ class FitFile:
     resample: bool
     dropped: tuple[Dropped, ...]
     unused: tuple[str, ...]  # columns
+    asked: tuple[dict[str, Any], ...]
 
 
 def _level_tables(
@@ -66,8 +69,20 @@ def read_fit_file(
     inputs = Inputs()
     with collected() as messages:
         file, method = _read(inputs, Path(path), levels, isospin)
-    origin = Origin(inputs.hashes, tuple(messages))
+    origin = Origin(inputs.hashes, tuple(messages), file.dropped, file.unused, file.asked)
     return replace(file, fits={name: x.from_file(method, origin) for name, x in file.fits.items()})
+
+
+def _asked(settings: Settings, fit: Fit) -> tuple[dict[str, Any], ...]:
+    """The [[amplitudes]]."""
+    given, requests = settings.content.get("amplitudes", []), []
+    known = dict.fromkeys([*(x.ensemble for x in fit.data.labels), *fit.problem.formulas.ensembles])
+    for number, table in enumerate(given if isinstance(given, list) else [given], start=1):
+        with located(f"[[amplitudes]] number {number}"):
+            requests.append(checked(table, fit.model))
+            for name in set(listed("ensemble", table.get("ensemble", ()), str)) - known.keys():
+                raise unknown("ensemble", name, known)
+    return tuple(requests)
 
 
 def _read(
@@ -99,7 +114,8 @@ def _read(
                     )
                 fits[name] = stated_fit(own, own_model, data, settings, levels.numbers)
         max_steps = whole("max_steps", settings.get("max_steps", int, 500))
-        file = FitFile(fits, settings.get("resample", bool, False), dropped, levels.unused)
+        resample, asked = settings.get("resample", bool, False), _asked(settings, fits[MAIN])
+        file = FitFile(fits, resample, dropped, levels.unused, asked)
         return file, Method(optimizer, max_steps)
 
 

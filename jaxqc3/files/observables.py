@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxqc3.files.results import plain
 from jaxqc3.scattering.observable import ERRORS, Observable
 from jaxqc3.scattering.records import Phase, Pole
+from jaxqc3.storage import plain
 
 
 def entries(numbers: Mapping[str, Observable | None]) -> dict[str, Any]:
@@ -31,5 +31,7 @@ def pole_entry(pole: Pole) -> dict[str, Any]:
 def phase_entries(phase: Phase) -> Iterator[dict[str, Any]]:
     """Those of a phase shift at each of a list of energies."""
     for i, e_cm in enumerate(phase.e_cm.tolist()):
-        numbers = {key: getattr(phase, key)[i] for key in Phase._fields[2:]}
+        numbers = {
+            key: getattr(phase, key)[i] for key in ("k", "k_cot_delta", "delta", "inelasticity")
+        }
         yield {"J": phase.J, "e_cm": e_cm} | entries(numbers)

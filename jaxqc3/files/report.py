@@ -1,134 +1,31 @@
-"""The output folder of a fit: JSON, tables for spreadsheets and for LaTeX, and plots."""
+"""The output folder of a fit: JSON, tables, figures and a report."""
 
 import dataclasses
+import functools
 import json
 import os
 import re
 import shutil
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from jaxqc3.errors import InputError, expect
-from jaxqc3.files.latex import latex_text
-from jaxqc3.files.results import RESULT_FILE, estimate_entry, plain, to_json
-from jaxqc3.files.writing import csv_text, label_cells, plain_cell
+from jaxqc3.files.answers import answer_entry, answers
+from jaxqc3.files.page import page
+from jaxqc3.files.results import RESULT_FILE, to_json
+from jaxqc3.files.sheets import sheets
 from jaxqc3.fitting.compare import Comparison
 from jaxqc3.fitting.result import FitResult
-from jaxqc3.notation import with_error
-from jaxqc3.storage import atomic, write_text
+from jaxqc3.resources import Progress
+from jaxqc3.storage import plain, write_text
+from jaxqc3.workers import can_fork, in_parallel
 
 CHECKPOINT_FOLDER = "unfinished-refits"
-_OWN_FILES = (
-    *(
-        f"fit-{name}.{kind}"
-        for name in ("parameters", "levels", "models", "average")
-        for kind in ("csv", "tex")
-    ),
-    *(
-        f"fit-{name}.{kind}"
-        for name in ("levels", "qcot", "kdf", "formulas")
-        for kind in ("pdf", "png")
-    ),
+AMPLITUDES_VERSION = 1
+_OWN_FILES = re.compile(
+    r"report\.html|amplitudes\.json|fit-(parameters|levels|models|average|qcot)\.(csv|tex)"
+    r"|(fit-(levels|qcot|delta|kdf|formulas|correlation|pairs|models)|amplitude-\d+)\.(pdf|png)"
 )
-
-
-def _tabular(
-    header: Sequence[str], rows: Sequence[Sequence[str]], left: int, footer: str = ""
-) -> str:
-    """A table whose first `left` columns are text."""
-    lines = [" & ".join(row) + r" \\" for row in (header, *rows)]
-    columns = "l" * left + "r" * (len(header) - left)
-    end = [rf"\multicolumn{{{len(header)}}}{{l}}{{{footer}}} \\", r"\hline"] if footer else []
-    body = [
-        rf"\begin{{tabular}}{{{columns}}}",
-        r"\hline",
-        lines[0],
-        r"\hline",
-        *lines[1:],
-        r"\hline",
-    ]
-    return "\n".join([*body, *end, r"\end{tabular}", ""])
-
-
-def _measured(value: float, error: float) -> str:
-    text = with_error(value, error).replace("undetermined", r"\infty")
-    return "$" + re.sub(r"e([+-]?\d+)", lambda match: rf"\times 10^{{{int(match[1])}}}", text) + "$"
-
-
-def _parameter_tables(result: FitResult) -> tuple[str, str]:
-    shown = result.estimates() | result.derived
-    rows = [{"parameter": plain_cell(name)} | estimate_entry(x) for name, x in shown.items()]
-    footer = rf"$\chi^2/\mathrm{{dof}} = {result.chi2:.1f}/{result.dof}$"
-    footer += "" if result.p_value is None else f", $p = {result.p_value:.2f}$"
-    if result.corrected and result.corrected.p_value is not None:
-        footer += f" (corrected ${result.corrected.p_value:.2f}$)"
-    footer += "" if result.converged else ", not converged"
-    lines = [
-        [latex_text(name), *(_measured(x.value, error) for error in x.error_sets().values())]
-        for name, x in shown.items()
-    ]
-    header = ["parameter", "value", *list(result.error_sets())[1:]]
-    return csv_text(rows), _tabular(header, lines, 1, footer)
-
-
-def _level_tables(result: FitResult) -> tuple[str, str]:
-    rows, lines = [], []
-    for level in result.levels:
-        label, free = level.label, level.free
-        shifts = {"shift": level.e_cm, "model_shift": level.model}
-        rows.append(
-            label_cells(label)
-            | {
-                "e_cm": level.e_cm,
-                "error": level.error,
-                "model": level.model,
-                "pull": level.pull,
-                "free": free,
-            }
-            | {f"{key}_from_free": None if free is None else e - free for key, e in shifts.items()}
-        )
-        frame = ",".join(map(str, label.frame))
-        names = map(latex_text, (label.ensemble, label.content, label.irrep))
-        numbers = (
-            f"$({frame})$",
-            f"{label.L:.3f}",
-            str(label.index),
-            _measured(level.e_cm, level.error),
-        )
-        lines.append([*names, *numbers, f"${level.model:.5f}$", f"${level.pull:+.2f}$"])
-    header = ["ensemble", "particles", "irrep", "frame", "$mL$", "$n$", "$E^*/m$", "fit", "pull"]
-    return csv_text(rows), _tabular(header, lines, 4)
-
-
-def _model_tables(comparison: Comparison) -> tuple[str, str]:
-    rows, lines, weights = [], [], comparison.weights
-    for name, result in comparison.results.items():
-        rows.append(
-            {"model": plain_cell(name), "weight": weights[name]}
-            | {key: getattr(result, key) for key in ("converged", "chi2", "dof", "p_value", "aic")}
-        )
-        mark = "" if result.converged else " (not converged)"
-        lines.append(
-            [
-                latex_text(name) + mark,
-                f"{result.chi2:.1f}",
-                str(result.dof),
-                f"{result.aic:.1f}",
-                f"{weights[name]:.3f}",
-            ]
-        )
-    return csv_text(rows), _tabular(["model", r"$\chi^2$", "dof", "AIC", "weight"], lines, 1)
-
-
-def _average_tables(comparison: Comparison) -> tuple[str, str]:
-    average = comparison.average
-    rows = [{"quantity": plain_cell(name)} | dataclasses.asdict(x) for name, x in average.items()]
-    lines = [
-        [latex_text(name), _measured(x.value, x.error), f"{x.statistical:.2g}", f"{x.model:.2g}"]
-        for name, x in average.items()
-    ]
-    return csv_text(rows), _tabular(["quantity", "average", "statistical", "model"], lines, 1)
 
 
 def full_json(outcome: FitResult | Comparison) -> dict[str, Any]:
@@ -160,50 +57,49 @@ def prepare_folder(folder: Path, overwrite: bool) -> None:
         raise InputError(f"the folder {folder} cannot be written; choose another.")
 
 
-def save_figure(figure: Any, path: Path) -> None:
-    """Write a figure atomically, in the format that the name ends with."""
-    from jaxqc3.plot.canvas import text_stays_text
-
-    kind = path.suffix[1:].lower()
-    with atomic(path) as stream, text_stays_text():  # a user's backend might be pgf, which runs TeX
-        figure.savefig(stream, format=kind, dpi=150, backend="agg" if kind == "png" else kind)
+def _write_json(path: Path, content: Any) -> None:
+    write_text(path, json.dumps(content, indent=1, allow_nan=False) + "\n")
 
 
 def save_result(
-    result: FitResult | Comparison, folder: str | Path, overwrite: bool = False
+    result: FitResult | Comparison,
+    folder: str | Path,
+    overwrite: bool = False,
+    progress: Progress | None = None,
 ) -> None:
-    """Write `result.json`, CSV and LaTeX tables, and plots. Every file is written atomically.
+    """Write `result.json`, `report.html`, CSV and LaTeX tables, and figures, each atomically.
 
-    Of a `Comparison`, the JSON holds every fit, and the tables and plots show the first.
+    Any amplitudes that the fit file asks for are computed now. Of a `Comparison`, the JSON holds
+    every fit, and the rest shows the first beside a summary of all.
+
+    Args:
+        overwrite: replace an earlier result in the folder.
+        progress: called with (stage, done, total).
     """
-    import matplotlib.pyplot as plt
-
-    from jaxqc3 import plot
-    from jaxqc3.plot.curves import formula_panels, kdf_systems
+    from jaxqc3.files import figures  # which loads Matplotlib
 
     expect("result", result, FitResult, Comparison)
     prepare_folder(folder := Path(folder), overwrite)
     main = result if isinstance(result, FitResult) else next(iter(result.results.values()))
-    tables = {"parameters": _parameter_tables(main), "levels": _level_tables(main)}
-    if isinstance(result, Comparison):
-        tables["models"] = _model_tables(result)
-        tables |= {"average": _average_tables(result)} if result.average else {}
     # The JSON goes first, as it is the only file that cannot be made again from the others.
-    write_text(
-        folder / RESULT_FILE, json.dumps(full_json(result), indent=1, allow_nan=False) + "\n"
+    _write_json(folder / RESULT_FILE, full_json(result))
+    for path in [path for path in folder.iterdir() if _OWN_FILES.fullmatch(path.name)]:
+        path.unlink()
+    for name, text in sheets(main, result).items():
+        write_text(folder / name, text)
+    if found := answers(main, progress):
+        head = {"format": "jaxqc3 amplitudes", "format_version": AMPLITUDES_VERSION}
+        _write_json(
+            folder / "amplitudes.json", head | {"amplitudes": list(map(answer_entry, found))}
+        )
+    planned, pictures = [*figures.of_fit(main, result), *figures.of_answers(found)], {}
+    # Matplotlib cannot be used from several threads.
+    saved = in_parallel(
+        functools.partial(figures.save, folder), planned, can_fork() and figures.is_off_screen()
     )
-    for name in _OWN_FILES:
-        (folder / name).unlink(missing_ok=True)
-    for name, texts in tables.items():
-        for kind, text in zip(("csv", "tex"), texts, strict=True):
-            write_text(folder / f"fit-{name}.{kind}", text)
-    plots = {"levels": plot.fit}
-    if main.model is not None:
-        plots |= {"qcot": plot.q_cot_delta} | ({"kdf": plot.kdf} if kdf_systems(main) else {})
-        plots |= {"formulas": plot.formulas} if formula_panels(main) else {}
-    for name, draw in plots.items():
-        figure = draw(main)
-        for kind in ("pdf", "png"):
-            save_figure(figure, folder / f"fit-{name}.{kind}")
-        plt.close(figure)
+    for own, picture in zip(planned, saved, strict=True):
+        pictures[own.name] = picture
+        if progress:
+            progress("figures", len(pictures), len(planned))
+    write_text(folder / "report.html", page(main, result, found, pictures))
     shutil.rmtree(folder / CHECKPOINT_FOLDER, ignore_errors=True)

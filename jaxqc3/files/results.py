@@ -1,7 +1,6 @@
 """A fit's result as versioned JSON, which loads back whole."""
 
 import dataclasses
-import math
 from pathlib import Path
 from typing import Any
 
@@ -13,30 +12,23 @@ from jaxqc3.fitting.data import Label
 from jaxqc3.fitting.formulas import Formulas, read_formulas
 from jaxqc3.fitting.result import (
     Corrected,
+    Dropped,
     Estimate,
     FitResult,
     FittedLevel,
+    FittedLevels,
     OtherMinimum,
     Resampling,
     SkippedLevel,
 )
 from jaxqc3.interactions.model import Model
+from jaxqc3.scattering.asked import checked
+from jaxqc3.storage import plain
 
 FORMAT = "jaxqc3 fit result"
 FORMAT_VERSION = 1
 RESULT_FILE = "result.json"
 _ESTIMATES = ("derived", "computed", "separate")
-
-
-def plain(value: Any) -> Any:
-    """`value` in JSON's own types. JSON has no NaN or infinity, so they become null."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: plain(x) for key, x in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(x) for x in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def label_entry(label: Label) -> dict[str, Any]:
@@ -64,6 +56,33 @@ def _estimates(entries: dict[str, Any]) -> dict[str, Estimate]:
     return {name: _estimate(entry) for name, entry in entries.items()}
 
 
+def _blocks(correlation: np.ndarray | None) -> list[dict[str, Any]] | None:
+    """Each set of correlated rows, with the entries below its diagonal, row by row."""
+    if correlation is None:
+        return None
+    left, blocks = np.count_nonzero(correlation, axis=1) > 1, []
+    while left.any():
+        members = correlation[left.argmax()] != 0
+        while ((linked := correlation[members].any(axis=0)) != members).any():
+            members = linked
+        rows, left = np.flatnonzero(members), left & ~members
+        lower = correlation[np.ix_(rows, rows)][np.tril_indices(len(rows), -1)]
+        blocks.append({"rows": rows, "lower": lower})
+    return blocks
+
+
+def _from_blocks(blocks: list[dict[str, Any]] | None, size: int) -> np.ndarray | None:
+    if blocks is None:
+        return None
+    correlation = np.eye(size)
+    for block in blocks:
+        i, j = np.array(block["rows"])[np.array(np.tril_indices(len(block["rows"]), -1))]
+        correlation[i, j] = correlation[j, i] = block["lower"]
+    if not np.abs(correlation).max() <= 1 + 1e-6:
+        raise ValueError("a correlation of two levels is not between -1 and 1")
+    return correlation
+
+
 def to_json(result: FitResult) -> dict[str, Any]:
     """The content of `result.json`, and of `jaxqc3 fit --json`."""
     refits, corrected = result.resampling, result.corrected
@@ -86,6 +105,7 @@ def to_json(result: FitResult) -> dict[str, Any]:
             "levels": [
                 label_entry(level.label)
                 | {key: getattr(level, key) for key in ("e_cm", "error", "model", "pull", "free")}
+                | ({} if level.model_error is None else {"model_error": level.model_error})
                 for level in result.levels
             ],
             "resampling": refits
@@ -102,6 +122,12 @@ def to_json(result: FitResult) -> dict[str, Any]:
             "skipped": [label_entry(x.label) | {"e_cm": x.e_cm} for x in result.skipped],
             "next_match": result.next_match,
             "minima": [dataclasses.asdict(other) for other in result.minima],
+            "level_correlation": _blocks(result.levels.correlation),
+            "dropped": [
+                label_entry(x.label) | {"e_cm": x.e_cm, "reason": x.reason, "error": x.error}
+                for x in result.dropped
+            ],
+            "asked": [dict(request) for request in result.asked],
         }
     )
 
@@ -146,18 +172,26 @@ def from_json(content: dict[str, Any]) -> FitResult:
             finite("error", level["error"]),
             finite("model", level["model"]),
             None if level["free"] is None else finite("free", level["free"]),
+            finite("model_error", level["model_error"]) if "model_error" in level else None,
         )
         for level in content["levels"]
+    )
+    model = _model(content["model"])
+    dropped = tuple(
+        Dropped(_label(x), finite("e_cm", x["e_cm"]), str(x["reason"]), finite("error", x["error"]))
+        for x in content.get("dropped", ())
     )
     return FitResult(
         chi2=finite("chi2", content["chi2"]),
         dof=whole("dof", content["dof"]),
         values={name: finite(name, content["parameters"][name]["value"]) for name in names},
         covariance=_covariance(content["covariance"], len(names)),
-        levels=levels,
+        levels=FittedLevels.of(levels, _from_blocks(content.get("level_correlation"), len(levels))),
+        dropped=dropped,
+        asked=tuple(checked(request, model) for request in content.get("asked", ()) if model),
         priors={name: (centre, width) for name, (centre, width) in content["priors"].items()},
         warnings=tuple(content["warnings"]),
-        model=_model(content["model"]),
+        model=model,
         resampling=refits,
         corrected=corrected,
         skipped=tuple(
@@ -200,7 +234,7 @@ def load_result(path: str | Path, variation: str | None = None) -> FitResult:
             return from_json(content if variation is None else content["models"][variation])
         except InputError:
             raise
-        except (ValueError, KeyError, TypeError, AttributeError, ArithmeticError) as error:
+        except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError) as error:
             raise InputError(
                 f"it is damaged ({type(error).__name__}: {error}); restore it, or run the fit "
                 "again."

@@ -10,11 +10,13 @@ import numpy as np
 
 from jaxqc3 import cache
 from jaxqc3.errors import InputError, ValidityWarning, expect, listed, some, warn
+from jaxqc3.fitting import tables
 from jaxqc3.fitting.cluster import run_tasks
 from jaxqc3.fitting.fit import Fit
 from jaxqc3.fitting.result import Estimate, FitResult
 from jaxqc3.notation import with_error
 from jaxqc3.resources import Progress
+from jaxqc3.tabular import data_frame
 
 
 @dataclass(frozen=True)
@@ -61,12 +63,24 @@ class Comparison:
     def average(self) -> dict[str, Average]:
         """That of each derived quantity which all the converged fits have."""
         weights = {name: w for name, w in self.weights.items() if w > 0}
-        tables = [self.results[name].derived for name in weights]
+        each = [self.results[name].derived for name in weights]
         return {
-            name: _average([table[name] for table in tables], np.array(list(weights.values())))
-            for name in (tables[0] if tables else ())
-            if all(name in table for table in tables)
+            name: _average([derived[name] for derived in each], np.array(list(weights.values())))
+            for name in (each[0] if each else ())
+            if all(name in derived for derived in each)
         }
+
+    def to_pandas(self) -> Any:
+        """A `pandas.DataFrame` with a row for each fit: how good it is, and its weight."""
+        keys, weights = ("converged", "chi2", "dof", "p_value", "aic"), self.weights
+        rows = [
+            {"name": name} | {key: getattr(result, key) for key in keys} | {"weight": weights[name]}
+            for name, result in self.results.items()
+        ]
+        return data_frame(rows).set_index("name")
+
+    def _repr_html_(self) -> str:
+        return "\n".join(table.html() for table in tables.comparison(self))
 
     def __str__(self) -> str:
         width, weights = max(map(len, self.results)), self.weights

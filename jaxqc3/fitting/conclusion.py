@@ -4,7 +4,7 @@ import dataclasses
 import importlib.metadata
 import platform
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,30 +16,38 @@ from jaxqc3.fitting.footing import counted
 from jaxqc3.fitting.formulas import Formulas, among
 from jaxqc3.fitting.minima import Minima
 from jaxqc3.fitting.noise import allow_for_noise
+from jaxqc3.fitting.overview import ensembles_of
 from jaxqc3.fitting.problem import Problem
 from jaxqc3.fitting.propagation import linear_estimates
 from jaxqc3.fitting.result import (
     Corrected,
+    Dropped,
     Estimate,
     FitResult,
     FittedLevel,
+    FittedLevels,
     OtherMinimum,
     SkippedLevel,
 )
 from jaxqc3.fitting.sectors import FURTHEST
 from jaxqc3.levels.free import lowest_free
+from jaxqc3.storage import plain
 
 
 class Origin(NamedTuple):
-    """The files that a fit was read from: their hashes, and the warnings that they raised."""
+    """What the files that a fit was read from add to its result."""
 
     hashes: Mapping[str, str]
     warnings: tuple[str, ...]
+    dropped: tuple[Dropped, ...] = ()
+    unused: tuple[str, ...] = ()  # columns
+    asked: tuple[Mapping[str, Any], ...] = ()
 
 
 def _versions() -> dict[str, str]:
     packages = {
-        name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "optax")
+        name: importlib.metadata.version(name)
+        for name in ("jax", "jaxlib", "numpy", "optax", "scipy")
     }
     return {"jaxqc3": __version__, "python": platform.python_version(), **packages}
 
@@ -51,8 +59,11 @@ def decomposed(problem: Problem, z: np.ndarray, jacobian: np.ndarray) -> linear.
     return linear.decompose(by_theta)
 
 
-def _levels(problem: Problem, end: End) -> tuple[FittedLevel, ...]:
+def _levels(problem: Problem, end: End) -> FittedLevels:
     data, footing, levels = problem.data, end.footing, {}
+    # In directions that are not seen no level moves, so every level has a finite error.
+    seen = linear.decompose(np.nan_to_num(end.jacobian)).u[: len(data)]
+    model_errors = np.linalg.norm(np.linalg.solve(footing.weights.matrix, seen), axis=1)
     for sector in footing.sectors:
         label, count = sector.label, footing.indices[sector.rows].max() + 1
         limit = data.e_cm[sector.rows].max() + FURTHEST
@@ -67,8 +78,10 @@ def _levels(problem: Problem, end: End) -> tuple[FittedLevel, ...]:
                 float(footing.weights.errors[row]),
                 float(footing.estimates[row]),
                 free[index] if index < len(free) else None,
+                float(model_errors[row]),
             )
-    return tuple(levels[row] for row in range(len(data)))
+    correlation = linear.correlation(footing.weights.covariance).round(12)
+    return FittedLevels.of((levels[row] for row in range(len(data))), correlation)
 
 
 def _skipped(end: End) -> Iterator[SkippedLevel]:
@@ -126,7 +139,14 @@ def conclude(problem: Problem, minima: Minima, optimizer: str, origin: Origin) -
             {name: shared[name] for name in problem.model.theory.names if name in shared}
         ),
         masses={ensemble: dict(own) for ensemble, own in problem.data.masses.items()},
-        provenance={"inputs": dict(origin.hashes), "versions": _versions()},
+        provenance={
+            "inputs": dict(origin.hashes),
+            "versions": _versions(),
+            "ensembles": [plain(dataclasses.asdict(x)) for x in ensembles_of(problem)],
+            "unused": list(origin.unused),
+        },
+        dropped=origin.dropped,
+        asked=origin.asked,
         corrected=corrected,
         skipped=tuple(_skipped(end)),
         next_match=minima.next_match.chi2 - end.chi2 if minima.next_match else None,

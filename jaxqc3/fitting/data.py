@@ -19,10 +19,12 @@ from jaxqc3.errors import (
     unknown,
     warn,
 )
+from jaxqc3.fitting import tables
 from jaxqc3.fitting.samples import Samples, as_numbers
 from jaxqc3.interactions.reading import doubled
 from jaxqc3.symmetry.groups import Frame, as_frame, irrep_name
 from jaxqc3.symmetry.isospin import as_text
+from jaxqc3.tabular import NOTEBOOK_ROWS, columns_of, data_frame, optional
 
 MAX_INDEX = 10_000
 UNCOUNTED = -1
@@ -361,12 +363,27 @@ class Data:
             **spread,
         )
 
+    def to_pandas(self) -> Any:
+        """A `pandas.DataFrame` with a row for each level: its label, `e_cm` and `error`."""
+        rows = zip(self.labels, self.e_cm.tolist(), self.errors.tolist(), strict=True)
+        return data_frame(
+            [
+                columns_of(label) | {"particles": " ".join(label.particles), "e_cm": e, "error": s}
+                for label, e, s in rows
+            ]
+        )
+
+    def to_gvar(self) -> np.ndarray:
+        """e_cm as `gvar.GVar`s, with their correlations."""
+        return optional("gvar").gvar(self.e_cm, self.covariance[: len(self), : len(self)])
+
+    def _repr_html_(self) -> str:
+        return tables.data(self).html(NOTEBOOK_ROWS)
+
     @classmethod
     def from_gvar(cls, labels: Iterable[Label], values: Iterable[Any]) -> "Data":
         """From e_cm as `gvar.GVar`s, with their correlations."""
-        import gvar
-
-        values = list(values)
+        gvar, values = optional("gvar"), list(values)
         return cls(labels, gvar.mean(values), covariance=gvar.evalcov(values))
 
     @classmethod

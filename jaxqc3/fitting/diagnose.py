@@ -156,7 +156,7 @@ def _solutions(problem: Problem, end: End, result: FitResult) -> Iterator[str]:
     if unphysical:
         yield (
             f"the model has an unphysical solution {some(unphysical)}. It is left out of the "
-            "count, but levels near it are not reliable."
+            "count, but levels near it are not reliable; cut them, or try another form of K₂."
         )
     if unshifted:
         yield (

@@ -122,6 +122,10 @@ def levenberg_marquardt(
 
     A problem ends within `tolerance` standard deviations of its minimum, and takes that last step.
     After each step, `hopeless` is shown every χ² and returns a mask of problems to give up.
+
+    It is our own because problems side by side share each evaluation's overhead. SciPy takes them
+    one by one, several times more slowly (`benchmarks/run.py libraries`), and optimistix would
+    first compile χ², which takes longer than a whole fit.
     """
     start = np.array(start, dtype=float)
     descents = list(map(_Descent, start, *evaluate(start, np.arange(len(start)))))

@@ -2,26 +2,19 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 import numpy as np
 
 from jaxqc3.errors import warn
-from jaxqc3.fitting import diagnose, noise
+from jaxqc3.fitting import diagnose, noise, tables
 from jaxqc3.fitting.data import Data, Label
 from jaxqc3.fitting.formulas import BOX
 from jaxqc3.fitting.problem import Problem
+from jaxqc3.fitting.result import Dropped
 from jaxqc3.fitting.weights import free_motion, nearest_free, weigh
 from jaxqc3.interactions.structure import mass_name
-
-
-@dataclass(frozen=True)
-class Dropped:
-    """A level that a cut took out, and why."""
-
-    label: Label
-    e_cm: float
-    reason: str
+from jaxqc3.tabular import NOTEBOOK_ROWS, escaped
 
 
 @dataclass(frozen=True)
@@ -75,8 +68,17 @@ class Check:
     unused: tuple[str, ...]
     warnings: tuple[str, ...] = ()
 
+    def _repr_html_(self) -> str:
+        each = tables.ensembles([asdict(x) for x in self.ensembles])
+        shown = [
+            x for x in (each, tables.beside_free(self), tables.dropped(self.dropped)) if x.rows
+        ]
+        lines = [f"<p>warning: {escaped(message)}</p>" for message in self.warnings]
+        return "\n".join([*(table.html(NOTEBOOK_ROWS) for table in shown), *lines])
 
-def _ensembles(problem: Problem) -> tuple[Ensemble, ...]:
+
+def ensembles_of(problem: Problem) -> tuple[Ensemble, ...]:
+    """Each box of each ensemble."""
     data, boxes = problem.data, defaultdict(list)
     for row, label in enumerate(data.labels):
         boxes[label.ensemble, label.L].append(row)
@@ -136,4 +138,4 @@ def overview(problem: Problem, dropped: Sequence[Dropped], unused: Sequence[str]
         warn(message)
     _warn_of_few_samples(data, weights.covariance)
     in_order = tuple(levels[row] for row in range(len(data)))
-    return Check(_ensembles(problem), in_order, weights.condition, tuple(dropped), tuple(unused))
+    return Check(ensembles_of(problem), in_order, weights.condition, tuple(dropped), tuple(unused))

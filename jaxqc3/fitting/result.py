@@ -8,12 +8,14 @@ import numpy as np
 
 from jaxqc3.arrays import Array
 from jaxqc3.errors import InputError, unknown
+from jaxqc3.fitting import tables
 from jaxqc3.fitting.data import Label
 from jaxqc3.fitting.formulas import Formulas, Step, run
 from jaxqc3.fitting.linear import correlation
 from jaxqc3.interactions.model import Model
 from jaxqc3.interactions.structure import mass_name
 from jaxqc3.notation import with_error
+from jaxqc3.tabular import NOTEBOOK_ROWS, columns_of, data_frame, optional
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class FittedLevel:
         error: its standard error, with those of L and the masses carried through.
         model: the model's e_cm at the minimum.
         free: the free level of the same index, from which shifts are measured, or None.
+        model_error: that of `model`, from the parameters' plain errors; None in an older file.
     """
 
     label: Label
@@ -31,11 +34,53 @@ class FittedLevel:
     error: float
     model: float
     free: float | None
+    model_error: float | None = None
 
     @property
     def pull(self) -> float:
         """(data − model)/error."""
         return (self.e_cm - self.model) / self.error
+
+
+class FittedLevels(tuple[FittedLevel, ...]):
+    """A result's levels, in the order of the data. They show as a table in a notebook.
+
+    Attributes:
+        correlation: the measured levels' correlation matrix; None in an older file.
+    """
+
+    correlation: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, levels: Iterable[FittedLevel], correlation: np.ndarray | None) -> "FittedLevels":
+        """For the package's other layers."""
+        made = cls(levels)
+        made.correlation = correlation
+        return made
+
+    def to_pandas(self) -> Any:
+        """A `pandas.DataFrame` with a row for each: its label, its numbers and its pull."""
+        return data_frame([columns_of(level) | {"pull": level.pull} for level in self])
+
+    def to_gvar(self) -> np.ndarray:
+        """The measured e_cm as correlated `gvar.GVar`s, with the errors that the fit used."""
+        if self.correlation is None:
+            raise InputError("this result was stored without its correlations; use Data.to_gvar.")
+        e_cm, errors = np.array([(level.e_cm, level.error) for level in self]).T
+        return optional("gvar").gvar(e_cm, self.correlation * np.outer(errors, errors))
+
+    def _repr_html_(self) -> str:
+        return tables.levels(self).html(NOTEBOOK_ROWS)
+
+
+@dataclass(frozen=True)
+class Dropped:
+    """A level that a cut took out, and why."""
+
+    label: Label
+    e_cm: float
+    reason: str
+    error: float
 
 
 @dataclass(frozen=True)
@@ -139,7 +184,7 @@ class FitResult:
         model: the model at the minimum; None if it was stored with Python functions in it.
         masses: those of ensembles whose masses are not the model's.
         resampling: the refits of the samples, after `Fit.resample`.
-        provenance: hashes of the input files and versions of the software.
+        provenance: hashes of the input files, versions of the software, and what was read.
         corrected: errors and a p-value that allow for the number of samples, if it is known.
         skipped: the model's levels that no row takes.
         next_match: with `assign="best"`, how much larger χ² is with the next-best indices.
@@ -147,6 +192,7 @@ class FitResult:
         derived: the derived quantities; one that differs between ensembles is `name@ensemble`.
         computed: the values of the formulas, named alike.
         separate: the model's parameters from each ensemble's own levels, without the formulas.
+        dropped: the levels that a fit file's cuts took out.
     """
 
     converged: bool
@@ -154,7 +200,7 @@ class FitResult:
     dof: int
     values: dict[str, float]
     covariance: np.ndarray
-    levels: tuple[FittedLevel, ...]
+    levels: FittedLevels
     undetermined: list[dict[str, float]]
     priors: dict[str, tuple[float, float]]
     warnings: tuple[str, ...]
@@ -172,6 +218,12 @@ class FitResult:
     computed: dict[str, Estimate] = field(default_factory=dict)
     separate: dict[str, Estimate] = field(default_factory=dict)
     formulas: Formulas = field(default_factory=Formulas)  # internal
+    dropped: tuple[Dropped, ...] = ()
+    asked: tuple[Mapping[str, Any], ...] = ()  # internal: the fit file's [[amplitudes]]
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.levels, FittedLevels):
+            object.__setattr__(self, "levels", FittedLevels(self.levels))
 
     @property
     def errors(self) -> dict[str, float]:
@@ -222,12 +274,42 @@ class FitResult:
                 raise InputError(f"{name} has no value on {ensemble!r}; give the numbers it needs.")
         return model.with_params(own)
 
-    # The next four are for the package's other layers.
+    def to_pandas(self) -> Any:
+        """A `pandas.DataFrame` of the free parameters and the derived quantities, by name.
+
+        Its columns are `value` and each kind of error. For the levels, use `levels.to_pandas()`.
+        """
+        named = self.estimates() | self.derived
+        rows = [{"name": name} | columns_of(x) for name, x in named.items()]
+        return data_frame(rows).set_index("name")
+
+    def to_gvar(self, errors: str = "plain") -> dict[str, Any]:
+        """The free parameters as correlated `gvar.GVar`s, by name.
+
+        Args:
+            errors: which covariance they take: "plain", "corrected" or "resampled".
+        """
+        kinds: dict[str, Any] = {"plain": self, "corrected": self.corrected}
+        kinds["resampled"] = self.resampling
+        if not isinstance(errors, str) or not kinds.get(errors):
+            raise unknown("kind of error", errors, self.error_sets())
+        covariance = kinds[errors].covariance
+        if lost := [x for x, error in kinds[errors].errors.items() if not np.isfinite(error)]:
+            raise InputError(
+                f"{lost[0]} has no finite error, so it can be no GVar; fix it and refit."
+            )
+        values = optional("gvar").gvar(list(self.values.values()), covariance)
+        return dict(zip(self.values, values, strict=True))
+
+    def _repr_html_(self) -> str:
+        return tables.result_html(self)
 
     def ensembles(self) -> list[str]:
-        """Those with levels, and then the points."""
+        """The names that `model_for` takes: the ensembles with levels, and then the points."""
         measured = [level.label.ensemble for level in self.levels]
         return list(dict.fromkeys([*measured, *self.formulas.ensembles]))
+
+    # The next three are for the package's other layers.
 
     def estimates(self) -> dict[str, Estimate]:
         """The free parameters with all their errors."""

@@ -30,8 +30,8 @@ class Invariants(_Scalars):
         delta: Δ = (e_cm² − M²)/M².
         incoming: Δ_i = ((P − p_i)² − (m_j + m_k)²)/M², for each of the three slots.
         outgoing: Δ_i′, the same for the outgoing momenta.
-        t: t[i][j] = (p_i − p_j′)²/M².
-        k: k[i] holds the three components of p_i in the overall rest frame, over M.
+        t: `t[i][j]` = (p_i − p_j′)²/M².
+        k: `k[i]` holds the three components of p_i in the overall rest frame, over M.
         k_out: the same for the outgoing momenta.
     """
 

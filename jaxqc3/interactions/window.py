@@ -53,15 +53,16 @@ def warn_if_invalid(model: Model, L: float, e_min: float, e_max: float) -> None:
     if e_max > high * (1 + 1e-12):
         warn(
             f"e_cm = {e_max:.6g} is above the inelastic threshold of {name} at {high:.6g}, "
-            "where the quantization condition no longer holds."
+            "where the quantization condition no longer holds. Stay below it; a fit file does so "
+            "with elastic = true under [cuts]."
         )
     if e_min < low:
         warn(
             f"e_cm = {e_min:.6g} is below {low:.6g}, where the quantization condition of "
-            f"{name} no longer holds."
+            f"{name} no longer holds. Stay above it."
         )
     if (size := L * min(model.masses.values())) < MIN_ML:
         warn(
             f"mL = {size:.3g} is below {MIN_ML:g} for the lightest species, so the neglected "
-            "terms of order exp(-mL) may be large."
+            "terms of order exp(-mL) may be large. Use a larger box, or allow for them."
         )

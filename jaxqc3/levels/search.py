@@ -208,7 +208,11 @@ def _find_roots(
     f_a: np.ndarray,
     f_b: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Chandrupatla's bracketing method for many roots at once: the roots, and the values left."""
+    """Chandrupatla's bracketing method for many roots at once: the roots, and the values left.
+
+    SciPy has it as `elementwise.find_root`, but loading that would double the time of a small
+    `spectrum` (`benchmarks/run.py libraries`).
+    """
     a, b, f_a, f_b = (np.array(x) for x in (a, b, f_a, f_b))
     t = f_a / (f_a - f_b)
     active = np.arange(len(a))

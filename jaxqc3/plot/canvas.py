@@ -1,32 +1,64 @@
-"""What all plots share: panels, legends, styles, and text that stays text."""
+"""What all plots share: a journal's style and sizes, panels, legends, and saving."""
 
 import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, ParamSpec
 
 import matplotlib.pyplot as plt
+import numpy as np
 from matplotlib.figure import Figure
 
 from jaxqc3.errors import InputError
-from jaxqc3.symmetry.groups import Frame
+from jaxqc3.storage import atomic
+
+COLUMN, PAGE = 3.4, 7.0
+"""The widths in inches of one column of a journal, and of two."""
+
+# Okabe and Ito's colours, which stay distinct in every common kind of colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+BLUE, RED, GREEN, PINK, ORANGE, SKY, BLACK = COLOURS
+GREY = "0.62"
+MARKERS = "osD^v<>P"
+ENERGY = r"$E_\mathrm{cm}/m$"
+FREE_LINE: dict[str, Any] = {"color": "0.45", "linestyle": "--", "linewidth": 0.5, "zorder": 0}
 
 _Arguments = ParamSpec("_Arguments")
 _PLAIN_TEXT: dict[Any, bool] = {"text.usetex": False, "text.parse_math": True}
-ENERGY = r"$E_\mathrm{cm}/m$"
-FREE_LINE: dict[str, Any] = {"color": "0.6", "linestyle": "--", "linewidth": 0.9, "zorder": 0}
+_MOST_PIXELS = 4e7
+_STYLE: dict[Any, Any] = {
+    "font.family": ["STIXGeneral", "DejaVu Sans"],
+    "mathtext.fontset": "stix",
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "axes.titlepad": 4,
+    "axes.linewidth": 0.6,
+    "axes.prop_cycle": plt.cycler(color=COLOURS),
+    "lines.linewidth": 1.1,
+    "legend.frameon": False,
+    "legend.fontsize": 8,
+    "legend.handlelength": 1.5,
+    "legend.handletextpad": 0.5,
+    "legend.columnspacing": 1.2,
+    "legend.labelspacing": 0.3,
+    "xtick.top": True,
+    "ytick.right": True,
+    **{f"{axis}tick.direction": "in" for axis in "xy"},
+    **{f"{axis}tick.labelsize": 8 for axis in "xy"},
+    **{f"{axis}tick.major.width": 0.6 for axis in "xy"},
+    **{f"{axis}tick.major.size": 3 for axis in "xy"},
+}
 
 
 @contextlib.contextmanager
-def text_stays_text() -> Iterator[None]:
-    """A block in which no style sends text to TeX, which would run whatever a name holds.
-
-    It is no `rc_context`: that would also undo what a notebook sets at its first figure, after
+def _setting(values: dict[Any, Any]) -> Iterator[None]:
+    """It is no `rc_context`: that would also undo what a notebook sets at its first figure, after
     which no later figure is shown.
     """
-    before = {key: plt.rcParams[key] for key in _PLAIN_TEXT}
-    plt.rcParams.update(_PLAIN_TEXT)
+    before = {key: plt.rcParams[key] for key in values}
+    plt.rcParams.update(values)
     try:
         yield
     finally:
@@ -34,11 +66,15 @@ def text_stays_text() -> Iterator[None]:
 
 
 def drawn(function: Callable[_Arguments, Figure]) -> Callable[_Arguments, Figure]:
-    """A plot whose text stays text, however and whenever its figure is shown."""
+    """A plot in our style, wherever the user has set none, whose text never goes to TeX.
+
+    TeX would run whatever a name holds.
+    """
 
     @functools.wraps(function)
     def draw(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> Figure:
-        with text_stays_text():
+        unset = {k: x for k, x in _STYLE.items() if plt.rcParams[k] == plt.rcParamsDefault[k]}
+        with _setting(unset | _PLAIN_TEXT):
             figure = function(*arguments, **options)
             for ax in figure.axes:  # later ticks copy these, which would else be made on showing
                 for axis in (ax.xaxis, ax.yaxis):
@@ -49,15 +85,9 @@ def drawn(function: Callable[_Arguments, Figure]) -> Callable[_Arguments, Figure
     return draw
 
 
-def plain(name: str) -> str:
-    """A user's name, which Matplotlib must not read as mathematics."""
-    name = name.replace("$", r"\$")
-    return f"\u200b{name}" if name.startswith("_") else name  # a legend would drop it
-
-
-def sector_name(frame: Frame, irrep: str) -> str:
-    """Such as A2 (0,0,1)."""
-    return f"{irrep} ({','.join(map(str, frame))})"
+def colour(number: int) -> str:
+    """That of a series."""
+    return COLOURS[number % len(COLOURS)]
 
 
 def check_panels(count: int) -> None:
@@ -67,7 +97,7 @@ def check_panels(count: int) -> None:
 
 
 def panels(count: int, ax: Any = None, **shared: Any) -> tuple[Figure, list[Any]]:
-    """A figure with `count` panels, or the user's one `ax`."""
+    """A figure with `count` panels, one column wide or two; or the user's one `ax`."""
     if ax is not None:
         if count > 1:
             raise InputError(
@@ -76,7 +106,7 @@ def panels(count: int, ax: Any = None, **shared: Any) -> tuple[Figure, list[Any]
         return ax.figure, [ax]
     columns = min(max(count, 1), 2 if count == 4 else 3)
     rows = math.ceil(max(count, 1) / columns)
-    size = (6.0, 4.0) if count <= 1 else (3.9 * columns, 3.3 * rows)
+    size = (COLUMN, 2.7) if count <= 1 else (PAGE, (2.7 if columns == 2 else 2.2) * rows)
     figure, axes = plt.subplots(
         rows, columns, figsize=size, squeeze=False, layout="constrained", **shared
     )
@@ -85,8 +115,32 @@ def panels(count: int, ax: Any = None, **shared: Any) -> tuple[Figure, list[Any]
     return figure, list(axes.ravel()[: max(count, 1)])
 
 
+def _entries(axes: list[Any]) -> dict[str, Any]:
+    pairs = (zip(*ax.get_legend_handles_labels(), strict=True) for ax in axes)
+    return {label: handle for own in pairs for handle, label in own}
+
+
 def legend(ax: Any, **place: Any) -> None:
     """One that has each label once."""
-    handles, labels = ax.get_legend_handles_labels()
-    if unique := dict(zip(labels, handles, strict=True)):
-        ax.legend(unique.values(), unique.keys(), fontsize="small", **place)
+    if unique := _entries([ax]):
+        ax.legend(unique.values(), unique.keys(), **place)
+
+
+def legend_above(figure: Figure, axes: list[Any], is_own: bool = True) -> None:
+    """One for all panels, where it hides nothing; in a figure of the user's, inside its panel."""
+    if not is_own:
+        return legend(axes[0])
+    if unique := _entries(axes):
+        widths = sorted((0.38 + 0.05 * len(label) for label in unique), reverse=True)  # in inches
+        columns = max(int(np.searchsorted(np.cumsum(widths), figure.get_figwidth())), 1)
+        place = "outside upper center" if figure.get_layout_engine() else "upper center"
+        figure.legend(unique.values(), unique.keys(), loc=place, ncols=columns)  # type: ignore[call-overload]
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    """Write a figure atomically, in the format that the name ends with."""
+    kind, (width, height) = path.suffix[1:].lower(), figure.get_size_inches()
+    dpi = min(200, (_MOST_PIXELS / (width * height)) ** 0.5, 3e4 / height)
+    # A user's backend might be pgf, which runs TeX. Journals refuse fonts of type 3.
+    with atomic(path) as stream, _setting(_PLAIN_TEXT | {"pdf.fonttype": 42}):
+        figure.savefig(stream, format=kind, dpi=dpi, backend="agg" if kind == "png" else kind)

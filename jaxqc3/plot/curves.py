@@ -1,7 +1,6 @@
-"""Plots of what a fit determines, with error bands: K₂, K_df and the formulas."""
+"""Plots of what a fit determines, with error bands: K_df and the formulas."""
 
-from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,95 +11,12 @@ from jaxqc3.fitting.formulas import origins, run, slopes
 from jaxqc3.fitting.result import FitResult, FittedLevel
 from jaxqc3.interactions.model import Model
 from jaxqc3.interactions.window import threshold
-from jaxqc3.plot.canvas import (
-    drawn,
-    legend,
-    panels,
-    plain,
-)
+from jaxqc3.plot import typeset
+from jaxqc3.plot.bands import Around, band, differing_ensembles
+from jaxqc3.plot.canvas import BLUE, RED, colour, drawn, legend, legend_above, panels
+from jaxqc3.plot.typeset import plain
 
 _CURVE = "\0curve"  # an ensemble that no file can name
-
-
-def _band(
-    ax: Any,
-    x: np.ndarray,
-    result: FitResult,
-    ensemble: str,
-    curve: Callable[[Model], Any],
-    label: str | None,
-) -> None:
-    """A function of the model with its error band, by linear propagation."""
-    centre = np.asarray(curve(result.model_for(ensemble)))
-    changes = np.zeros((len(result.values), len(x)))
-    for i, (name, value) in enumerate(result.values.items()):
-        step = 1e-6 * max(abs(value), 1e-3)
-        up, down = (curve(result.model_for(ensemble, {name: value + s})) for s in (step, -step))
-        changes[i] = (np.asarray(up) - down) / (2 * step)
-    _draw_band(ax, x, centre, changes, result.covariance, label)
-
-
-def _draw_band(
-    ax: Any,
-    x: np.ndarray,
-    centre: np.ndarray,
-    changes: np.ndarray,
-    covariance: np.ndarray,
-    label: str | None,
-) -> None:
-    """A curve, and the band from its derivatives (parameters, x)."""
-    used = np.nan_to_num(changes).any(axis=1)
-    changes, covariance = changes[used], covariance[np.ix_(used, used)]
-    [line] = ax.plot(x, centre, label=label and plain(label))
-    if np.isfinite(covariance).all():
-        error = np.sqrt(np.maximum((changes * (covariance @ changes)).sum(axis=0), 0))
-        ax.fill_between(
-            x, centre - error, centre + error, color=line.get_color(), alpha=0.25, linewidth=0
-        )
-    else:
-        ax.text(0.5, 0.9, "error undetermined", ha="center", transform=ax.transAxes)
-
-
-def _ensembles(result: FitResult) -> list[str]:
-    """All ensembles if their models differ, else the first."""
-    expect("result", result, FitResult)
-    names = list(dict.fromkeys(level.label.ensemble for level in result.levels))
-    return (
-        names
-        if len(result.masses) > 1 or any("@" in name for name in [*result.values, *result.computed])
-        else names[:1]
-    )
-
-
-@drawn
-def q_cot_delta(result: FitResult) -> Figure:
-    """q^(2ℓ+1) cot δ of each wave that is switched on, over the data's range, with a band."""
-    ensembles, reach = _ensembles(result), defaultdict(list)
-    model = result.model_for(ensembles[0])
-    for level in result.levels:
-        own = model.with_particles(level.label.particles, level.label.isospin)
-        for channel, kept in zip(own.system.channels, own.structure.kept, strict=True):
-            m_j, m_k = (model.masses[name] for name in own.system.pair(channel.seat))
-            sigma = (level.e_cm - threshold(own) + m_j + m_k) ** 2
-            for wave in (own.structure.waves[i] for i in kept):
-                if np.any(wave.ratio(np.ones(1), np.full(1, 8.123), (m_j, m_k), model.values())[1]):
-                    reach[wave].append(
-                        (sigma - (m_j + m_k) ** 2) * (sigma - (m_j - m_k) ** 2) / (4 * sigma)
-                    )
-    figure, axes = panels(len(reach))
-    for panel, (wave, q2s) in zip(axes, reach.items(), strict=False):
-        q2 = np.linspace(0, max(*q2s, 0.05), 100)
-        for ensemble in ensembles:
-            curve = lambda m, path=wave.path, q2=q2: m.q_cot_delta(path, q2)  # noqa: E731
-            _band(panel, q2, result, ensemble, curve, ensemble if len(ensembles) > 1 else None)
-        power = f"^{2 * wave.ell + 1}" if wave.ell else ""
-        panel.set(
-            title=plain(wave.path[3:]),
-            xlabel="$q^2/m^2$",
-            ylabel=rf"$(q/m){power}\cot\delta_{wave.ell}$",
-        )
-        legend(panel)
-    return figure
 
 
 def kdf_systems(result: FitResult) -> list[FittedLevel]:
@@ -117,7 +33,7 @@ def kdf_systems(result: FitResult) -> list[FittedLevel]:
 @drawn
 def kdf(result: FitResult) -> Figure:
     """The isotropic part of K_df against Δ with its error band, and each fitted coefficient."""
-    ensembles, systems = _ensembles(result), kdf_systems(result)
+    ensembles, systems = differing_ensembles(result), kdf_systems(result)
     if not systems:
         raise InputError("this fit has no three-particle levels with a K_df to draw.")
     fitted = [name for name in result.values if name.startswith("kdf.") and "_pole.m_R" not in name]
@@ -136,17 +52,18 @@ def kdf(result: FitResult) -> Figure:
                 [model.params.get(f"{path}.iso{n}", 0.0) for n in (3, 2, 1, 0)], delta
             )
 
-        for ensemble in ensembles:
-            _band(
-                panel, delta, result, ensemble, isotropic, ensemble if len(ensembles) > 1 else None
-            )
+        for number, ensemble in enumerate(ensembles):
+            centre, changes = Around(result, ensemble)(isotropic)
+            style = {"color": colour(number), "label": plain(ensemble) * (1 < len(ensembles) <= 8)}
+            band(panel, delta, centre, changes, result.covariance, **style)
         panel.axhline(0, color="k", linewidth=0.6)
         panel.set(
-            title=plain(level.label.content),
+            title=typeset.system(level.label.particles, level.label.isospin),
             xlabel=r"$\Delta$",
-            ylabel=r"$m^2 K_\mathrm{df}^\mathrm{iso}$",
+            ylabel=r"$m^2 \mathcal{K}_\mathrm{df}^\mathrm{iso}$",
+            xlim=delta[[0, -1]],
         )
-        legend(panel)
+    legend_above(figure, axes)
     if fitted:
         errors = np.nan_to_num([result.errors[name] for name in fitted], posinf=0.0)
         names = [
@@ -154,7 +71,11 @@ def kdf(result: FitResult) -> Figure:
             for name, error in zip(fitted, errors, strict=True)
         ]
         axes[-1].errorbar(
-            [result.values[name] for name in fitted], range(len(fitted)), xerr=errors, fmt="o"
+            [result.values[name] for name in fitted],
+            range(len(fitted)),
+            xerr=errors,
+            fmt="o",
+            markersize=3,
         )
         axes[-1].axvline(0, color="k", linewidth=0.6)
         axes[-1].set_yticks(range(len(fitted)), names)
@@ -219,17 +140,18 @@ def _formula(ax: Any, result: FitResult, name: str, variable: str) -> None:
     if curve := _curve(result, name, held | {variable: x}):
         centre, changes, used = curve
         others = [f"{key} = {held[key]:.3g}" for key in sorted(used - {variable})]
-        _draw_band(ax, x, centre, changes, result.covariance, ", ".join(["fit", *others]))
+        name_of_fit = plain(", ".join(["fit", *others]))
+        band(ax, x, centre, changes, result.covariance, color=BLUE, label=name_of_fit)
         moved = {e: np.interp(places[e], x, centre) - fitted[e].value for e in fitted}
         label += ", moved there" if others else ""
     else:
         points = list(fitted)
     alone = {e: result.separate[key] for e in measured if (key := f"{name}@{e}") in result.separate}
     rows = {e: (places[e], own.value + moved[e], own.error) for e, own in alone.items()}
-    _marks(ax, rows, bool(curve), zorder=3, marker="o", markersize=4, color="C1", label=label)
+    _marks(ax, rows, bool(curve), zorder=3, marker="o", markersize=4, color=RED, label=label)
     rows = {e: (places[e], fitted[e].value, fitted[e].error) for e in points}
-    _marks(ax, rows, True, marker="*", markersize=9, color="C0", label=None if curve else "fit")
-    ax.set(xlabel=plain(variable), ylabel=plain(name))
+    _marks(ax, rows, True, marker="*", markersize=9, color=BLUE, label=None if curve else "fit")
+    ax.set(xlabel=plain(variable), ylabel=typeset.parameter(name))
     ax.margins(x=0.08)
     legend(ax)
 

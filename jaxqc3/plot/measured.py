@@ -1,102 +1,221 @@
-"""Plots of measured levels, alone or beside a fit."""
+"""Spectra of measured levels, alone or beside a fit: a panel for each system and ensemble."""
 
 from collections import defaultdict
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
-import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
-from jaxqc3.errors import expect
+from jaxqc3.errors import InputError, expect, listed, unknown
 from jaxqc3.fitting.data import Data, Label
 from jaxqc3.fitting.overview import Check
 from jaxqc3.fitting.result import FitResult
-from jaxqc3.plot.canvas import (
-    ENERGY,
-    FREE_LINE,
-    drawn,
-    legend,
-    plain,
-    sector_name,
-)
+from jaxqc3.interactions.model import Model
+from jaxqc3.interactions.window import threshold, valid_range
+from jaxqc3.levels.free import free_energies
+from jaxqc3.plot import typeset
+from jaxqc3.plot.canvas import BLUE, FREE_LINE, GREY, ORANGE, drawn, legend_above
+from jaxqc3.plot.columns import Panel, lay_out
+
+_HALF = 0.42  # of a column's width, that lines span
+_Names = str | Iterable[str] | None
 
 
-def _by_sector(
-    labels: Sequence[Label], e_cm: Any, errors: Any, ratios: Sequence[int]
-) -> tuple[Figure, list[Any], np.ndarray]:
-    """Panels with a column for each sector, the levels drawn in the first; and where they stand."""
-    columns = defaultdict(list)
-    for row, label in enumerate(labels):
-        columns[label.sector].append(row)
-    size = (min(max(6.5, 0.36 * len(columns) + 1.5), 30), 5 + 0.9 * len(ratios))
-    figure, axes = plt.subplots(
-        len(ratios),
-        figsize=size,
-        sharex=True,
-        squeeze=False,
-        height_ratios=ratios,
-        layout="constrained",
-    )
-    places, names = np.zeros(len(labels)), []
-    several = len({(label.ensemble, label.L) for label in labels}) > 1
-    for i, rows in enumerate(columns.values()):
-        places[rows] = i + 0.5 * ((np.arange(len(rows)) + 0.5) / len(rows) - 0.5)
-        label = labels[rows[0]]
-        where = f", {label.ensemble or format(label.L, '.3g')}" if several else ""
-        names.append(plain(f"{label.content} {sector_name(label.frame, label.irrep)}{where}"))
-    axes[0, 0].errorbar(places, e_cm, errors, fmt="o", markersize=3, label="data", zorder=3)
-    axes[0, 0].set(ylabel=ENERGY, xlim=(-0.6, len(names) - 0.4))
-    axes[-1, 0].set_xticks(range(len(names)), names, rotation=90, fontsize=8)
-    return figure, list(axes[:, 0]), places
+class _Point(NamedTuple):
+    label: Label
+    e_cm: float
+    error: float
+    is_cut: bool = False
+
+
+def _key(label: Label) -> tuple[Any, ...]:
+    return label.ensemble, label.L, label.system
+
+
+def _title(label: Label) -> str:
+    where = typeset.plain(label.ensemble) or f"$mL = {label.L:.3g}$"
+    return f"{typeset.system(label.particles, label.isospin)}   {where}"
+
+
+def _chosen(labels: Sequence[Label], ensemble: _Names, particles: _Names) -> set[tuple[Any, ...]]:
+    """The keys of the panels that were asked for."""
+    for what, names, name_of in (
+        ("ensemble", ensemble, lambda label: {label.ensemble}),
+        ("particles", particles, lambda label: {label.content, " ".join(label.particles)}),
+    ):
+        if names is not None:
+            wanted, known = set(listed(what, names, str)), set().union(*map(name_of, labels))
+            for name in wanted - known:
+                raise unknown(what, name, sorted(known))
+            labels = [label for label in labels if name_of(label) & wanted]
+    if not labels:
+        raise InputError("no level is left to draw; name an ensemble and particles that have some.")
+    return set(map(_key, labels))
+
+
+def _in_panel(panel: Panel, records: Iterable[Any]) -> tuple[list[Any], np.ndarray]:
+    """Those with a column in the panel, and the x of each one's column."""
+    own = [
+        x
+        for x in records
+        if _key(x.label) == panel.key and (x.label.frame, x.label.irrep) in panel.places
+    ]
+    return own, np.array([panel.places[x.label.frame, x.label.irrep] for x in own])
+
+
+def _apart(points: Sequence[_Point], columns: np.ndarray, near: float) -> np.ndarray:
+    """The x of each point: its column's, but side by side where error bars would overlap."""
+    places = columns.copy()
+    for column in np.unique(columns):
+        order = sorted(np.flatnonzero(columns == column).tolist(), key=lambda i: points[i].e_cm)
+        e_cm, errors = np.array([points[i][1:3] for i in order]).T
+        is_clear = np.diff(e_cm) > np.maximum(errors[1:] + errors[:-1], near)
+        for run in np.split(np.array(order), np.flatnonzero(is_clear) + 1):
+            count = min(len(run), 4)
+            places[run] += (np.arange(len(run)) % count - (count - 1) / 2) * min(0.3, 0.8 / count)
+    return places
+
+
+def _lines(panel: Panel, columns: Any, e_cm: Any, **style: Any) -> None:
+    if len(columns):
+        panel.ax.hlines(e_cm, np.subtract(columns, _HALF), np.add(columns, _HALF), **style)
+
+
+def _of_model(panel: Panel, model: Model, L: float) -> None:
+    """The free levels and the thresholds."""
+    limits, by_frame = panel.ax.get_ylim(), defaultdict(list)
+    for frame, irrep in panel.places:
+        by_frame[frame].append(irrep)
+    window = (max(limits[0], threshold(model) - 0.01), max(limits[1], threshold(model)))
+    free = [
+        (panel.places[frame, level.irrep], level.e_cm)
+        for frame, names in by_frame.items()
+        for level in free_energies(model.system, model.box(L), frame, names, window)
+    ]
+    _lines(panel, *np.reshape(free, (-1, 2)).T, label="no interaction", **FREE_LINE)
+    marks = {"threshold": (threshold(model), ":"), "inelastic": (valid_range(model)[1], "-.")}
+    for name, (e_cm, dashes) in marks.items():
+        if limits[0] < e_cm < limits[1]:
+            panel.ax.axhline(e_cm, color="k", linestyle=dashes, linewidth=0.6, label=name, zorder=0)
+
+
+def _spectrum(
+    points: Sequence[_Point],
+    result: FitResult | None = None,
+    model_for: Callable[[str], Model] | None = None,
+) -> tuple[Figure, list[tuple[Panel, np.ndarray]]]:
+    """The panels with their points; and in each, the x of the points that are not cut."""
+    by_panel: dict[Any, list[_Point]] = defaultdict(list)
+    for point in points:
+        by_panel[_key(point.label)].append(point)
+    wanted = {
+        key: (_title(own[0].label), [(x.label.frame, x.label.irrep) for x in own])
+        for key, own in by_panel.items()
+    }
+    figure, panels = lay_out(wanted, with_pulls=result is not None)
+    placed = []
+    for panel in panels:
+        every, label = by_panel[panel.key], by_panel[panel.key][0].label
+        ends = [x.e_cm + sign * x.error for x in every if not x.is_cut for sign in (1, -1)]
+        ends += [x.model for x in result.levels if _key(x.label) == panel.key] if result else []
+        model = model_for and model_for(label.ensemble).with_particles(*label.system)
+        ends += [threshold(model)] if model else []
+        # Cut levels show only as far as they leave the others room.
+        reach = 0.3 * (np.ptp(ends) or 1.0) if len(ends) > 1 else np.inf
+        near = (min(ends, default=0) - reach, max(ends, default=0) + reach)
+        ends += [x.e_cm for x in every if near[0] < x.e_cm < near[1]]
+        margin = 0.06 * (np.ptp(ends) or 0.1)
+        panel.ax.set_ylim(min(ends) - margin, max(ends) + margin)
+        if model:
+            _of_model(panel, model, label.L)
+        own, columns = _in_panel(panel, every)
+        places, is_cut = _apart(own, columns, margin / 3), np.array([x.is_cut for x in own])
+        numbers = np.array([x[1:3] for x in own])
+        for name, mask, colour in (("cut", is_cut, GREY), ("data", ~is_cut, BLUE)):
+            if mask.any():
+                style = {"color": colour, "markersize": 2.3, "linewidth": 0.7, "zorder": 3}
+                panel.ax.errorbar(places[mask], *numbers[mask].T, fmt="o", label=name, **style)
+        placed.append((panel, places[~is_cut]))
+    return figure, placed
+
+
+def _finished(figure: Figure, placed: list[tuple[Panel, np.ndarray]]) -> Figure:
+    legend_above(figure, [panel.ax for panel, _ in placed])
+    return figure
 
 
 @drawn
-def data(measured: Data) -> Figure:
-    """Levels with their errors, a column for each sector."""
+def data(measured: Data, model: Model | None = None) -> Figure:
+    """Levels with their errors; with the `model`, also its free levels and thresholds."""
     expect("the data", measured, Data)
-    return _by_sector(measured.labels, measured.e_cm, measured.errors, (1,))[0]
+
+    def model_for(ensemble: str) -> Model:
+        masses = measured.masses.get(ensemble, {})
+        own = {f"species.{name}.mass": mass for name, mass in masses.items()}
+        return expect("model", model, Model).with_params(own)
+
+    points = list(map(_Point, measured.labels, measured.e_cm, measured.errors))
+    return _finished(*_spectrum(points, None, model_for if model else None))
 
 
 @drawn
 def check(found: Check) -> Figure:
     """The levels of a fit file beside their nearest free levels; those that cuts drop are grey."""
-    every: list[Any] = [*expect("the check", found, Check).levels, *found.dropped]
-    kept = len(found.levels)
-    labels, e_cm = [level.label for level in every], np.array([level.e_cm for level in every])
-    shown = np.where(np.arange(len(every)) < kept, e_cm, np.nan)
-    errors = [getattr(level, "error", 0.0) for level in every]
-    figure, [ax], places = _by_sector(labels, shown, errors, (1,))
-    for column, level in zip(places.round(), found.levels, strict=False):
-        if level.free is not None:
-            span = [column - 0.4, column + 0.4]
-            ax.plot(span, [level.free] * 2, label="nearest free level", **FREE_LINE)
-    if found.dropped:
-        ax.plot(places[kept:], e_cm[kept:], "o", color="0.65", markersize=3, label="cut")
-    legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
-    return figure
+    points = [_Point(x.label, x.e_cm, x.error) for x in expect("the check", found, Check).levels]
+    figure, placed = _spectrum(
+        points + [_Point(x.label, x.e_cm, x.error, True) for x in found.dropped]
+    )
+    for panel, _ in placed:
+        own, columns = _in_panel(panel, (x for x in found.levels if x.free is not None))
+        _lines(panel, columns, [x.free for x in own], label="nearest free", **FREE_LINE)
+    return _finished(figure, placed)
+
+
+def _fitted(panel: Panel, places: np.ndarray, result: FitResult) -> None:
+    """The model's levels with their bands, those that it skips, and the pulls."""
+    own, columns = _in_panel(panel, result.levels)
+    _lines(panel, columns, [x.model for x in own], color=ORANGE, linewidth=0.8, label="fit")
+    corners = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
+    bands = [
+        (column, x.model) + corners * (_HALF, x.model_error or 0.0)
+        for column, x in zip(columns, own, strict=True)
+    ]
+    panel.ax.add_collection(PolyCollection(bands, facecolors=[(ORANGE, 0.4)]), autolim=False)
+    if result.model is None:
+        free, columns = _in_panel(panel, (x for x in own if x.free is not None))
+        _lines(panel, columns, [x.free for x in free], label="no interaction", **FREE_LINE)
+    skipped, columns = _in_panel(panel, result.skipped)
+    _lines(panel, columns, [x.e_cm for x in skipped], color=GREY, linewidth=1.8, label="skipped")
+
+    pulls = [x.pull for x in own]
+    panel.pulls.plot(places, pulls, "o", markersize=1.8, color=BLUE)
+    for sigmas in (1, 2):
+        panel.pulls.axhspan(-sigmas, sigmas, color="0.5", alpha=0.15, linewidth=0)
+    largest = max([3.0, *np.abs(pulls)])
+    tick = float(f"{0.65 * largest:.1g}")
+    panel.pulls.set(ylabel="pull", ylim=(-1.25 * largest, 1.25 * largest), yticks=[-tick, tick])
 
 
 @drawn
-def fit(result: FitResult) -> Figure:
-    """The data beside the fit and the free levels, with the pulls below."""
+def fit(result: FitResult, ensemble: _Names = None, particles: _Names = None) -> Figure:
+    """The data beside the fit with its band, the free levels and the thresholds; pulls below.
+
+    Levels that were cut, and those of the model that no row takes, are grey.
+
+    Args:
+        ensemble: draw only this one, or these.
+        particles: draw only this system, such as "pi pi" or "pi pi I=1", or these.
+    """
     expect("result", result, FitResult)
-    labels, e_cm, errors = zip(*((x.label, x.e_cm, x.error) for x in result.levels), strict=True)
-    figure, (upper, lower), places = _by_sector(labels, e_cm, errors, (3, 1))
-    for column, level in zip(places.round(), result.levels, strict=True):
-        span = [column - 0.4, column + 0.4]
-        if level.free is not None:
-            upper.plot(span, [level.free] * 2, label="no interaction", **FREE_LINE)
-        upper.plot(span, [level.model] * 2, color="C1", linewidth=1.3, label="fit")
-    columns = dict(zip((label.sector for label in labels), places.round(), strict=True))
-    for skipped in result.skipped:
-        span = columns[skipped.label.sector] + np.array([-0.4, 0, 0.4])
-        style = {"color": "C3", "linewidth": 0.8, "marker": "x", "markevery": [1], "markersize": 5}
-        upper.plot(span, [skipped.e_cm] * 3, label="fit, skipped", **style)
-    lower.plot(places, [level.pull for level in result.levels], "o", markersize=3)
-    for sigmas in (1, 2):
-        lower.axhspan(-sigmas, sigmas, color="0.5", alpha=0.15, linewidth=0)
-    lower.set(ylabel="pull")
-    upper.set(title=result.summary())
-    legend(upper)
-    return figure
+    keys = _chosen([x.label for x in result.levels], ensemble, particles)
+    points = [_Point(x.label, x.e_cm, x.error) for x in result.levels]
+    points += [_Point(x.label, x.e_cm, x.error, True) for x in result.dropped]
+    points = [point for point in points if _key(point.label) in keys]
+    figure, placed = _spectrum(points, result, result.model_for if result.model else None)
+    for panel, places in placed:
+        _fitted(panel, places, result)
+    if not result.converged:
+        figure.text(0.5, 0.5, "not converged", ha="center", size=24, alpha=0.3, rotation=20)
+    return _finished(figure, placed)

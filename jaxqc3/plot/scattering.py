@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxqc3.errors import InputError, expect, listed
-from jaxqc3.plot.canvas import ENERGY, drawn, legend, panels, plain
+from jaxqc3.plot.canvas import ENERGY, colour, drawn, legend, legend_above, panels
+from jaxqc3.plot.typeset import plain
 from jaxqc3.scattering.momenta import pair_masses2
 from jaxqc3.scattering.observable import Observable
 from jaxqc3.scattering.records import Phase, Pole
@@ -28,37 +29,54 @@ def _ellipse(number: Observable) -> np.ndarray:
     return number.value + error.real * np.cos(turn) + 1j * error.imag * np.cos(turn - lag)
 
 
+def _magnify(ax: Any, pole: Pole) -> None:
+    """Show a lone resonance at the scale of its ellipse, which the real axis would dwarf."""
+    error, place = pole.e_cm.error, pole.e_cm.value
+    if error is not None and np.isfinite(error) and error.real > 0 < error.imag < -place.imag / 4:
+        ax.set_xlim(place.real - 3 * error.real, place.real + 3 * error.real)
+        ax.set_ylim(place.imag - 3 * error.imag, place.imag + 3 * error.imag)
+        ax.ticklabel_format(useOffset=False)
+        ax.locator_params(nbins=4)
+
+
 @drawn
 def poles(found: Sequence[Pole] | Mapping[str, Sequence[Pole]], ax: Any = None) -> Figure:
     """Poles in the complex plane, with their error ellipses; or several lists of them, by name."""
-    figure, [ax] = panels(1, ax)
+    given = {name: listed("each pole", own, Pole) for name, own in _by_label(found).items()}
+    is_own, (figure, [ax]) = ax is None, panels(1, ax)
     colours: dict[str, str] = {}
-    for name, own in _by_label(found).items():
-        for pole in listed("each pole", own, Pole):
+    for name, own in given.items():
+        for pole in own:
             J, parity, place = pole.JP[:-1], pole.JP[-1], pole.e_cm.value
             series = f"{plain(name)} ${J}^{parity}$".strip()
-            colour = colours.setdefault(series, f"C{len(colours)}")
-            style = {
-                "color": colour,
-                "markerfacecolor": "none" if pole.kind == "virtual" else colour,
-            }
+            own_colour = colours.setdefault(series, colour(len(colours)))
+            face = "none" if pole.kind == "virtual" else own_colour
+            style = {"color": own_colour, "markerfacecolor": face}
             ax.plot(
                 place.real,
                 place.imag,
                 _MARKERS[pole.kind],
-                markersize=4,
+                markersize=2.5,
                 label=f"{series} {pole.kind}",
                 **style,
             )
             if pole.e_cm.error is not None and np.isfinite(pole.e_cm.error):
                 outline = _ellipse(pole.e_cm)
-                ax.fill(outline.real, outline.imag, facecolor=(colour, 0.25), edgecolor=colour)
+                ax.fill(
+                    outline.real,
+                    outline.imag,
+                    facecolor=(own_colour, 0.25),
+                    edgecolor=own_colour,
+                    linewidth=0.7,
+                )
     if not colours:
         ax.text(0.5, 0.6, "no pole in the window", ha="center", transform=ax.transAxes)
     ax.axhline(0, color="k", linewidth=0.6, zorder=0)
     ax.set(xlabel=f"Re {ENERGY}", ylabel=f"Im {ENERGY}")
     ax.margins(0.1)
-    legend(ax)
+    if len(every := [x for own in given.values() for x in own]) == 1:
+        _magnify(ax, every[0])
+    legend_above(figure, [ax], is_own)
     return figure
 
 

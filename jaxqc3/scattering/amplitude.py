@@ -9,21 +9,29 @@ import numpy as np
 
 from jaxqc3.errors import InputError, expect, finite, listed, positive, unknown, warn, whole
 from jaxqc3.interactions.model import Model
-from jaxqc3.interactions.window import MAX_ENERGY, valid_range, window
+from jaxqc3.interactions.window import MAX_ENERGY, window
 from jaxqc3.resources import Progress, blas_threads
+from jaxqc3.scattering import (
+    defaults,
+    doubts,
+    end_caps,
+    ladder,
+    matrix_elements,
+    momenta,
+    poles,
+    two_body,
+)
 from jaxqc3.scattering import dimer as dimers
-from jaxqc3.scattering import doubts, end_caps, ladder, matrix_elements, momenta, poles, two_body
-from jaxqc3.scattering.observable import Observable, observe
+from jaxqc3.scattering.observable import Observable, mapped, observe
 from jaxqc3.scattering.pair_wave import PairWave
 from jaxqc3.scattering.partial_waves import MAX_J, SpinParity, as_spin_parity
-from jaxqc3.scattering.records import Phase, Pole
+from jaxqc3.scattering.records import Phase, Pole, Poles
 from jaxqc3.scattering.setting import Planner, Setting
 from jaxqc3.scattering.uncertainty import Fitted, Uncertainty, only_ensemble
 from jaxqc3.symmetry import isospin as isospins
 from jaxqc3.symmetry.groups import as_frame, irrep_name
 
 _POINTS_AT_ONCE = 4000
-_DEFAULT_MARGIN = 0.5  # above the lowest energy at which the formalism holds, in lightest masses
 
 
 def _energies(e_cm: Any) -> np.ndarray:
@@ -99,7 +107,7 @@ class Amplitude:
         JP: str | Iterable[str] | None = None,
         e_min: float | None = None,
         e_max: float | None = None,
-    ) -> list[Pole]:
+    ) -> Poles:
         """Every pole whose real part lies in a window, in the order of J, parity and energy.
 
         Args:
@@ -109,7 +117,10 @@ class Amplitude:
             e_max: by default the inelastic threshold; for two particles, far enough to hold each
                 m_R and every fitted level.
         """
-        setting, limits = self._setting, self.pole_window(e_min, e_max)
+        setting, limits = (
+            self._setting,
+            defaults.pole_window(self._setting, self._fitted_up_to, e_min, e_max),
+        )
         named = (
             None
             if JP is None
@@ -120,7 +131,8 @@ class Amplitude:
                 found = list(poles.of_three(setting, named, limits, self._progress))
             else:
                 found = list(poles.of_two(setting, named, limits))
-        records = []
+        searched = defaults.resonating(setting) if named is None else list(map(str, named))
+        records = Poles.searched(*limits, searched)
         for own in sorted(found, key=lambda x: (x.JP.J, -x.JP.parity, x.e_cm.real)):
             numbers = self._observe(
                 [own.planner], f"the {own.JP} pole near {own.e_cm.real:.6g}, or its residue,"
@@ -158,7 +170,7 @@ class Amplitude:
             planners = [functools.partial(two_body.phase, self._pair_wave(J), energies.ravel())]
         numbers = self._observe(planners, "a phase shift")
         doubts.warn_if_inelastic(self.model, energies)
-        table = numbers.mapped(lambda x: x.reshape(*energies.shape, 4), real=True)
+        table = mapped(numbers, lambda x: x.reshape(*energies.shape, 4), real=True)
         columns = [table[..., i] for i in range(4)]
         return Phase(J, energies[()], *columns)
 
@@ -201,8 +213,8 @@ class Amplitude:
             lowest = min(wave.wave.ell for wave in setting.pair_waves)
             wave = self._pair_wave(lowest if J is None else self._spin(J))
             planner = functools.partial(matrix_elements.of_two, wave, level)
-        return self._observe([planner], "the Lellouch–Lüscher factor").mapped(
-            lambda x: x[0], real=True
+        return mapped(
+            self._observe([planner], "the Lellouch–Lüscher factor"), lambda x: x[0], real=True
         )
 
     # Three particles
@@ -211,7 +223,7 @@ class Amplitude:
         """That of a particle on a dimer, with k cot δ = −1/a at their threshold."""
         self._require_three("a particle–dimer scattering length")
         planner = functools.partial(dimers.scattering_length, dimer)
-        return self._observe([planner], "the scattering length").mapped(lambda x: x[0], real=True)
+        return mapped(self._observe([planner], "the scattering length"), lambda x: x[0], real=True)
 
     def m_df(
         self,
@@ -286,8 +298,9 @@ class Amplitude:
         doubts.warn_if_inelastic(self.model, [E])
         sizes = positive("p", p), positive("k", k)
         planner = functools.partial(ladder.ladder, E, *sizes, self._spin_parity(JP))
-        return self._observe([planner], "the ladder").mapped(
-            lambda x: x.reshape(count, count) if count > 1 else x[0]
+        return mapped(
+            self._observe([planner], "the ladder"),
+            lambda x: x.reshape(count, count) if count > 1 else x[0],
         )
 
     def rows(self, JP: str) -> list[tuple[str, int]]:
@@ -303,54 +316,19 @@ class Amplitude:
 
     def equilateral(self, e_cm: Any, angle: float = 0.0) -> np.ndarray:
         """Momenta (..., 3, 4) of one size in the x–y plane, the first at `angle` to the x axis."""
-        return momenta.equilateral(self._above_threshold(e_cm), self.masses, finite("angle", angle))
+        return momenta.equilateral(
+            self._above_threshold(e_cm), self._masses, finite("angle", angle)
+        )
 
     def dalitz(self, e_cm: float, points: int = 24, angle: float = 0.0) -> np.ndarray:
         """Momenta (points, points, 3, 4) over the Dalitz plot: m₁₂² by m₂₃², placed likewise."""
         E = float(self._above_threshold(finite("e_cm", e_cm)))
         if not 2 <= whole("points", points) <= 300:
             raise InputError(f"points is {points}; give from 2 to 300 along each side.")
-        return momenta.dalitz(E, self.masses, points, finite("angle", angle))
-
-    # What follows is for the package's other layers.
-
-    def pole_window(self, e_min: float | None, e_max: float | None) -> tuple[float, float]:
-        """The window of `poles`, with its defaults."""
-        setting, (low, high) = self._setting, valid_range(self.model)
-        if not setting.structure.three:
-            names = [
-                x for wave in setting.pair_waves for x in wave.wave.names if x.endswith(".m_R")
-            ]
-            high = max(high, self._fitted_up_to, *(1.25 * abs(setting.values[x]) for x in names))
-        start = low + _DEFAULT_MARGIN * min(setting.masses)
-        limits = window(
-            self.model, start if e_min is None else e_min, high if e_max is None else e_max
-        )
-        if limits[1] <= low:
-            raise InputError(
-                f"e_max is {limits[1]:g}, and the amplitude is defined only above {low:.6g}; raise "
-                "it."
-            )
-        return max(limits[0], low + 1e-3 * min(setting.masses)), limits[1]
+        return momenta.dalitz(E, self._masses, points, finite("angle", angle))
 
     @property
-    def resonating(self) -> list[str]:
-        """The J^P in which `poles` looks for resonances by default."""
-        setting = self._setting
-        if setting.structure.three:
-            return list(map(str, poles.likely_to_resonate(setting)))
-        return [str(setting.natural(J)) for J in self.spins]
-
-    @property
-    def spins(self) -> list[int]:
-        """The waves that two particles have; for three, [0]."""
-        return (
-            [0] if self._setting.structure.three else [x.wave.ell for x in self._setting.pair_waves]
-        )
-
-    @property
-    def masses(self) -> list[float]:
-        """Those of three particles, in the model's order."""
+    def _masses(self) -> list[float]:
         self._require_three("three-particle state")
         return [self.model.masses[name] for name in self.model.particles]
 
@@ -371,34 +349,34 @@ class Amplitude:
 
     def _spin_parity(self, text: str) -> SpinParity:
         JP, setting = as_spin_parity(text), self._setting
-        if not setting.structure.three and str(JP) not in self.resonating:
+        if not setting.structure.three and str(JP) not in defaults.resonating(self._setting):
             raise unknown(
                 f"J^P of {' '.join(self.model.particles)} in the waves kept:",
                 str(JP),
-                self.resonating,
+                defaults.resonating(self._setting),
             )
         return JP
 
     def _pair_wave(self, J: int) -> PairWave:
-        if J not in self.spins:
+        if J not in defaults.spins(self.model):
             raise InputError(
                 f"the model has no wave with J = {J} for {' '.join(self.model.particles)}; choose "
-                f"from {self.spins}."
+                f"from {defaults.spins(self.model)}."
             )
-        return self._setting.pair_waves[self.spins.index(J)]
+        return self._setting.pair_waves[defaults.spins(self.model).index(J)]
 
     def _above_threshold(self, e_cm: Any) -> np.ndarray:
-        energies, threshold = _energies(e_cm), math.fsum(self.masses)
+        energies, threshold = _energies(e_cm), math.fsum(self._masses)
         if energies.min() < threshold - 1e-12:
             raise InputError(
                 f"e_cm = {energies.min():g} is below the threshold at {threshold:g}, where no "
                 "three momenta exist; give a higher energy."
             )
-        return np.maximum(energies, sum(self.masses))
+        return np.maximum(energies, sum(self._masses))
 
     def _states(self, outgoing: Any, incoming: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """e_cm, and both states at rest, with the particles in their slots."""
-        e_cm, after, before = momenta.at_rest(outgoing, incoming, self.masses)
+        e_cm, after, before = momenta.at_rest(outgoing, incoming, self._masses)
         doubts.warn_if_inelastic(self.model, e_cm)
         order = np.argsort(self.model.slots)
         e_cm = np.where(e_cm < self._setting.threshold + 1e-12, self._setting.threshold, e_cm)
@@ -440,4 +418,4 @@ def _ungrouped(
     numbers: Observable, groups: Sequence[np.ndarray], shape: tuple[int, ...]
 ) -> Observable:
     back = np.argsort(np.concatenate(groups))
-    return numbers.mapped(lambda x: x.reshape(len(back), -1)[back].reshape(shape)[()])
+    return mapped(numbers, lambda x: x.reshape(len(back), -1)[back].reshape(shape)[()])

@@ -56,23 +56,8 @@ class Observable:
         """
         return self._function(params, False)
 
-    def nearby(self, params: Params) -> Array:
-        """For the package's other layers: the same on the same meshes, unchecked; or NaN."""
-        return self._function(params, True)
-
     def __getitem__(self, index: Any) -> "Observable":
-        return self.mapped(lambda x: x[index][()])
-
-    def mapped(self, rearrange: Callable[[Array], Array], real: bool = False) -> "Observable":
-        """Some of its entries, or all in another shape; if `real`, only their real parts."""
-
-        def own(x: Array) -> Array:
-            return None if x is None else rearrange(x).real if real else rearrange(x)
-
-        parts = {key: own(getattr(self, key)) for key in ("value", "numerical_error", *ERRORS)}
-        correlation = None if real else own(self.correlation)
-        function = self._function
-        return Observable(**parts, correlation=correlation, _function=lambda *x: own(function(*x)))
+        return mapped(self, lambda x: x[index][()])
 
     def __repr__(self) -> str:
         if np.ndim(self.value):
@@ -87,6 +72,27 @@ class Observable:
         if not (np.imag(self.value) or np.imag(errors)):
             return real
         return f"{real} {'-' if imaginary[0] == '-' else '+'} {imaginary.lstrip('-')}i"
+
+
+def nearby(number: Observable, params: Params) -> Array:
+    """Its value at other parameters on the same meshes, unchecked; or NaN."""
+    return number._function(params, True)  # noqa: SLF001
+
+
+def mapped(
+    number: Observable, rearrange: Callable[[Array], Array], real: bool = False
+) -> Observable:
+    """Some of its entries, or all in another shape; if `real`, only their real parts."""
+
+    def own(x: Array) -> Array:
+        return None if x is None else rearrange(x).real if real else rearrange(x)
+
+    def function(params: Params | None, is_near: bool) -> Array:
+        return own(number._function(params, is_near))  # noqa: SLF001
+
+    parts = {key: own(getattr(number, key)) for key in ("value", "numerical_error", *ERRORS)}
+    correlation = None if real else own(number.correlation)
+    return Observable(**parts, correlation=correlation, _function=function)
 
 
 class _Checked(NamedTuple):

@@ -1,10 +1,10 @@
 """A pole and a phase shift, as they are handed to the user."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from jaxqc3.arrays import Array
 from jaxqc3.scattering.observable import Observable
+from jaxqc3.tabular import Records
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,29 @@ class Pole:
         return "physical" if self.cut is None else "unphysical"
 
 
-class Phase(NamedTuple):
+class Poles(Records[Pole]):
+    """A list of poles, with where they were searched for.
+
+    Attributes:
+        e_min: the lowest real part.
+        e_max: the highest.
+        resonances_searched: the J^P in which resonances were searched for.
+    """
+
+    e_min: float
+    e_max: float
+    resonances_searched: list[str]
+
+    @classmethod
+    def searched(cls, e_min: float, e_max: float, resonances: list[str]) -> "Poles":
+        """For the package's other layers: an empty one."""
+        poles = cls()
+        poles.e_min, poles.e_max, poles.resonances_searched = e_min, e_max, resonances
+        return poles
+
+
+@dataclass(frozen=True, eq=False)
+class Phase:
     """S = inelasticity × exp(2iδ) in one wave, at energies `e_cm`.
 
     Attributes:

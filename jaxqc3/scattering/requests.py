@@ -26,7 +26,7 @@ from jaxqc3.errors import (
 from jaxqc3.interactions.model import Model
 from jaxqc3.interactions.structure import mass_name
 from jaxqc3.scattering.amplitude import Amplitude
-from jaxqc3.scattering.observable import Observable
+from jaxqc3.scattering.observable import Observable, nearby
 from jaxqc3.scattering.partial_waves import as_spin_parity
 from jaxqc3.scattering.records import Pole
 from jaxqc3.symmetry.groups import as_frame, irrep_name
@@ -160,8 +160,8 @@ class Request:
             if any(name.startswith("species.") for name in np.array(self.names)[values != home]):
                 found = getattr(self._observable(tuple(values.tolist())), "value", np.nan)
             else:
-                found = at_home.nearby(
-                    {x: y for x, y in named.items() if not x.startswith("species.")}
+                found = nearby(
+                    at_home, {x: y for x, y in named.items() if not x.startswith("species.")}
                 )
         return (
             float(_PARTS[self.entry.get("part", "real")](found)) if np.isfinite(found) else np.nan

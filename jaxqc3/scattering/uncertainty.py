@@ -17,12 +17,18 @@ _STEP = 1e-3  # of a parameter's error
 class Fitted(Protocol):
     """What is needed of a `FitResult`."""
 
-    converged: bool
-    values: dict[str, float]
-    covariance: np.ndarray
-    corrected: Any
-    resampling: Any
-    levels: Any
+    @property
+    def converged(self) -> bool: ...
+    @property
+    def values(self) -> dict[str, float]: ...
+    @property
+    def covariance(self) -> np.ndarray: ...
+    @property
+    def corrected(self) -> Any: ...
+    @property
+    def resampling(self) -> Any: ...
+    @property
+    def levels(self) -> Any: ...
 
     def ensembles(self) -> list[str]:
         """Those with levels, and then the points."""

@@ -1,0 +1,45 @@
+# The public names. Each is imported when it is first used, so that a command starts at once.
+from . import paper as paper
+from . import plot as plot
+from .cache import use_cache as use_cache
+from .errors import InputError as InputError
+from .errors import SolveError as SolveError
+from .errors import ValidityWarning as ValidityWarning
+from .files.arrays import load_samples as load_samples
+from .files.fit import check as check
+from .files.fit import load_fit as load_fit
+from .files.levels import load_levels as load_levels
+from .files.report import save_result as save_result
+from .files.results import load_result as load_result
+from .files.settings import load_model as load_model
+from .files.writing import save_levels as save_levels
+from .fitting.compare import Comparison as Comparison
+from .fitting.compare import compare as compare
+from .fitting.data import Data as Data
+from .fitting.data import Label as Label
+from .fitting.data import Scale as Scale
+from .fitting.fit import Fit as Fit
+from .fitting.forecast import Forecast as Forecast
+from .fitting.forecast import forecast as forecast
+from .fitting.overview import Check as Check
+from .fitting.result import FitResult as FitResult
+from .fitting.samples import Samples as Samples
+from .fitting.simulate import simulate as simulate
+from .interactions.k2 import K2Form as K2Form
+from .interactions.kdf import FlavorTerm as FlavorTerm
+from .interactions.kdf import Invariants as Invariants
+from .interactions.model import Model as Model
+from .scanning import Scan as Scan
+from .scanning import scan as scan
+from .scattering.amplitude import Amplitude as Amplitude
+from .scattering.observable import Observable as Observable
+from .scattering.records import Phase as Phase
+from .scattering.records import Pole as Pole
+from .sector import Sector as Sector
+from .spectra import FreeLevel as FreeLevel
+from .spectra import Level as Level
+from .spectra import free_levels as free_levels
+from .spectra import spectrum as spectrum
+from .symmetry.groups import irreps as irreps
+
+__version__: str
