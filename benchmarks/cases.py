@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from amplitudes import amplitudes
 from large import fit, growth, large
+from libraries import libraries
 from measure import JAXQC3, agree, command, median, once, report, skipped
 
 import jaxqc3
@@ -242,5 +243,6 @@ CASES = {
         amplitudes,
         large,
         growth,
+        libraries,
     )
 }

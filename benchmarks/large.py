@@ -123,7 +123,7 @@ def growth(options):
     frames, systems = (*FRAMES, "1,1,2", "2,2,0", "0,0,3"), ("pi pi", "pi pi pi")
     with tempfile.TemporaryDirectory() as folder:
         for copies in (1, 10):
-            lengths = [L + 0.002 * copy for L in (4.2, 4.4, 5.0) for copy in range(copies)]
+            lengths = [L + 0.002 * copy for L in (4.2, 4.4, 5.4) for copy in range(copies)]
             path = _simulated(Path(folder), "d_wave_pions", lengths, frames, systems, free)
             run = command([*JAXQC3, "fit", path, "--json", "--no-cache"], cwd=HERE.parent)
             name = f"{len(run.json['levels'])} levels on {len(lengths)} ensembles"

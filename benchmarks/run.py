@@ -22,7 +22,7 @@ def main():
         "cases",
         nargs="*",
         help="energies, levels, mixed, isospin, fit, formulas, volumes, scaling, amplitudes, "
-        "large, growth (default: all)",
+        "large, growth, libraries (default: all)",
     )
     parser.add_argument("--ampyl", type=path, help="a checkout of mthansen/ampyl, branch dev")
     parser.add_argument("--qc3", type=path, help="a checkout of ferolo2/QC3_release at 9bc4b84")
