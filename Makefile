@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Many tests start Python afresh, which is far quicker with bytecode.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint notebooks update-notebooks check-install benchmark
+.PHONY: demo test test-slow lint docs picture notebooks update-notebooks check-install benchmark
 
 demo: .venv/.base
 	$(BIN)/python fitting/three_pions/demo.py output/demo.png
@@ -16,6 +18,12 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/.dev
+	$(BIN)/mkdocs build --strict
+
+picture: .venv/.base
+	$(BIN)/python docs/picture.py
 
 notebooks: .venv/.dev
 	$(BIN)/python notebooks/run.py
