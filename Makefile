@@ -2,6 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Many tests start Python afresh, which is far quicker with bytecode.
 unexport PYTHONDONTWRITEBYTECODE
+# Compiling is most of the tests' time. The notebooks and check-install run with all optimisations.
+PYTEST := JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 8
 
 .PHONY: demo test test-slow lint docs picture notebooks update-notebooks check-install benchmark
 
@@ -9,10 +11,10 @@ demo: .venv/.base
 	$(BIN)/python fitting/three_pions/demo.py output/demo.png
 
 test: .venv/.test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile
+	$(PYTEST) --dist loadfile
 
 test-slow: .venv/.test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 -m slow
+	$(PYTEST) -m slow
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -399,5 +399,5 @@ def test_dalitz_momenta_are_on_shell_and_fill_the_plot():
         np.testing.assert_allclose(states**2 @ [1, -1, -1, -1] - [1, 1.44, 2.25], 0, atol=1e-12)
     for i, j in itertools.combinations(range(3), 2):
         mass = np.sqrt((grid[..., i, :] + grid[..., j, :]) ** 2 @ [1, -1, -1, -1])
-        low = amplitude.masses[i] + amplitude.masses[j]
+        low = (1.0, 1.2, 1.5)[i] + (1.0, 1.2, 1.5)[j]
         assert (mass.min(), mass.max()) == pytest.approx((low, low + 0.8), abs=3e-3)

@@ -69,6 +69,7 @@ def test_levels_follow_l_and_parameters_without_compiling_again(ranged):
         assert compiled
 
 
+@pytest.mark.slow
 def test_levels_are_twice_differentiable_in_l(ranged):
     def slope(L):
         return [
