@@ -24,6 +24,7 @@ STEPS = np.linspace(-1, 1, 17)
 """The energies at which a level is mapped, in its standard errors. The middle one is its own."""
 
 MIDDLE = len(STEPS) // 2
+_VAGUE = 0.5  # a level with a larger error could have any phase shift
 
 
 class Mapped(NamedTuple):
@@ -59,6 +60,8 @@ def _map(source: Direct, model: Model, level: FittedLevel, e_cm: np.ndarray) -> 
     top, bottom = k2_inverse(rows, p, source.waves, model.numbers().k2)
     acts = (bottom != 0).all(axis=0)
     inverse = top / np.where(acts, bottom, 1.0)
+    if not np.isfinite(inverse).all():  # the error bar reaches beyond a form's range
+        return None
     for number in sorted(set(rows.wave[acts]), key=lambda number: source.waves[number].ell):
         wave, own = source.waves[number], np.flatnonzero(rows.wave == number)
         others = np.flatnonzero(acts & (rows.wave != number))
@@ -83,7 +86,7 @@ def mapped_levels(result: FitResult) -> Iterator[Mapped]:
     """Each two-particle level of a result that one wave decides."""
     frames = defaultdict(list)
     for level in result.levels:
-        if len((label := level.label).particles) == 2:
+        if len((label := level.label).particles) == 2 and level.error < _VAGUE:
             frames[label.ensemble, label.system, label.L, label.frame].append(level)
     for (ensemble, system, L, frame), levels in frames.items():
         model = result.model_for(ensemble).with_particles(*system)

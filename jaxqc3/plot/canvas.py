@@ -101,7 +101,8 @@ def panels(count: int, ax: Any = None, **shared: Any) -> tuple[Figure, list[Any]
     if ax is not None:
         if count > 1:
             raise InputError(
-                f"this plot has {count} panels, so it cannot be drawn in one ax; pass one irrep."
+                f"this plot has {count} panels, so it cannot be drawn in one ax; pass one irrep or "
+                "wave."
             )
         return ax.figure, [ax]
     columns = min(max(count, 1), 2 if count == 4 else 3)

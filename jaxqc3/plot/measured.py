@@ -122,8 +122,8 @@ def _spectrum(
         ends += [x.model for x in result.levels if _key(x.label) == panel.key] if result else []
         model = model_for and model_for(label.ensemble).with_particles(*label.system)
         ends += [threshold(model)] if model else []
-        # Cut levels show only as far as they leave the others room.
-        reach = 0.3 * (np.ptp(ends) or 1.0) if len(ends) > 1 else np.inf
+        # Beside a fit, cut levels show only as far as they leave the others room.
+        reach = 0.3 * (np.ptp(ends) or 1.0) if result else np.inf
         near = (min(ends, default=0) - reach, max(ends, default=0) + reach)
         ends += [x.e_cm for x in every if near[0] < x.e_cm < near[1]]
         margin = 0.06 * (np.ptp(ends) or 0.1)

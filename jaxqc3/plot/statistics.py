@@ -35,10 +35,14 @@ def _matrix(ax: Any, matrix: np.ndarray, title: str, ticks: Any, names: Sequence
 
 def _of_levels(ax: Any, labels: Sequence[Label], matrix: np.ndarray) -> Any:
     """Sorted by ensemble and system, with a line between each two."""
-    keys = list(dict.fromkeys((label.ensemble, label.system) for label in labels))
+    named = {(label.ensemble, label.system): label for label in labels}
+    keys = list(named)
     group = np.array([keys.index((label.ensemble, label.system)) for label in labels])
     order, ends = np.argsort(group, kind="stable"), np.cumsum([0, *np.bincount(group)]) - 0.5
-    names = [f"{typeset.system(*system)} {typeset.plain(name)}".strip() for name, system in keys]
+    names = [
+        f"{typeset.system(x.particles, x.isospin)} {typeset.plain(x.ensemble)}".strip()
+        for x in named.values()
+    ]
     for end in ends[1:-1] if len(keys) <= _NAMED else ():
         ax.axhline(end, color="k", linewidth=0.3)
         ax.axvline(end, color="k", linewidth=0.3)

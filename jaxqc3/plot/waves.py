@@ -3,7 +3,7 @@
 import functools
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -119,66 +119,89 @@ def _limit_degrees(ax: Any, curves: list[np.ndarray], bars: list[np.ndarray]) ->
         ax.set_ylim(low - 0.1 * (high - low), high + 0.1 * (high - low))
 
 
-def _figure(
-    result: FitResult, waves: Any, ax: Any, as_delta: bool, label: Callable[[Wave], tuple[str, str]]
-) -> Figure:
-    measured, differing, reach = (
-        measured_ensembles(result),
-        differing_ensembles(result),
-        _reach(result),
-    )
+class _Series(NamedTuple):
+    """What is drawn of one ensemble. Ensembles with equal models share the first one's curve."""
+
+    around: Around | None
+    points: list[Mapped]
+    line: dict[str, Any]
+    marks: dict[str, Any]
+
+
+def _series(result: FitResult) -> list[_Series]:
+    measured, differing = measured_ensembles(result), differing_ensembles(result)
+    points, series = list(mapped_levels(result)), []
+    for number, ensemble in enumerate(measured):
+        name = {"label": typeset.plain(ensemble)} if 1 < len(measured) <= _NAMED else {}
+        marks = {"color": colour(number), "marker": MARKERS[number % len(MARKERS)]}
+        line = {"color": colour(number)} | name if len(differing) > 1 else {"color": BLACK}
+        series.append(
+            _Series(
+                Around(result, ensemble) if ensemble in differing else None,
+                [x for x in points if x.level.label.ensemble == ensemble],
+                line | {"linewidth": 0.9},
+                marks if len(differing) > 1 else marks | name,
+            )
+        )
+    return series
+
+
+def _q_cot_delta_panel(
+    ax: Any, wave: Wave, reach: Sequence[float], series: Sequence[_Series], covariance: np.ndarray
+) -> None:
+    low, high = min(*reach, 0.0), max(*reach, 0.0)
+    margin = 0.05 * (high - low or 1.0)
+    q2, curves, bars = np.linspace(low - margin * (low < 0), high + margin, _POINTS), [], []
+    for own in series:
+        if own.around:
+            curve, changes = own.around(functools.partial(_q_cot_delta, wave, q2))
+            shown = np.where(np.append(_through_infinity(curve), False), np.nan, curve)
+            band(ax, q2, shown, changes, covariance, **own.line)
+            curves.append(curve)
+        points = [(x.q2, x.q_cot_delta) for x in own.points if x.wave.path == wave.path]
+        _draw_points(ax, points, **own.marks)
+        bars += [y for _, y in points]
+    if low < 0 and not wave.ell:
+        below = np.linspace(q2[0], 0, 100)
+        ax.plot(below, -np.sqrt(-below), ":", color="0.4", label="bound state, $-|q|$")
+        bars += [np.zeros(MIDDLE + 1)] * bool(bars)  # so that its end at threshold is in view
+    _limit(ax, curves, bars)
+    power = f"^{2 * wave.ell + 1}" if wave.ell else ""
+    ax.set(xlabel="$q^2/m^2$", ylabel=rf"$(q/m){power}\,\cot\,\delta_{wave.ell}$", xlim=q2[[0, -1]])
+
+
+def _delta_panel(
+    ax: Any, wave: Wave, reach: Sequence[float], series: Sequence[_Series], covariance: np.ndarray
+) -> None:
+    q2 = 1.05 * (max(*reach, 0.0) or 0.05) * np.linspace(0, 1, 4 * _POINTS) ** 2
+    energies, curves, bars = [], [], []
+    for own in series:
+        if own.around:
+            curve, changes = own.around(functools.partial(_delta, wave, q2))
+            energies.append(_e_cm(q2, _masses(wave, own.around.centre)))
+            curves.append(curve)
+            band(ax, energies[-1], curve, changes, covariance, **own.line)
+        mine = [x for x in own.points if x.wave.path == wave.path]
+        points = [_on_curve(wave, x, energies[-1], curves[-1]) for x in mine]
+        _draw_points(ax, points, **own.marks)
+        bars += [y for _, y in points]
+    _limit_degrees(ax, curves, bars)
+    ax.set(xlabel=ENERGY, ylabel=rf"$\delta_{wave.ell}$ (degrees)")
+    ax.set_xlim(np.min(energies), np.max(energies))
+
+
+def _figure(result: FitResult, waves: Any, ax: Any, draw: Callable[..., None]) -> Figure:
+    series, reach = _series(result), _reach(result)
     if waves is not None:
         known = {wave.path.removeprefix("k2."): wave for wave in reach}
         names = [name.removeprefix("k2.") for name in listed("each wave", waves, str)]
         for name in set(names) - known.keys():
             raise unknown("wave", name, known)
         reach = {known[name]: reach[known[name]] for name in names}
-    around = {ensemble: Around(result, ensemble) for ensemble in differing}
-    points: dict[tuple[str, str], list[Mapped]] = defaultdict(list)
-    for found in mapped_levels(result):
-        points[found.wave.path, found.level.label.ensemble].append(found)
     figure, axes = panels(len(reach), ax)
     for panel, (wave, q2s) in zip(axes, reach.items(), strict=False):
-        low, high = 0.0 if as_delta else min(*q2s, 0.0), max(*q2s, 0.0)
-        margin = 0.05 * (high - low or 1.0)
-        q2 = np.linspace(low - margin * (low < 0), high + margin, _POINTS)
-        q2 = q2[-1] * np.linspace(0, 1, 4 * _POINTS) ** 2 if as_delta else q2
-        curves, bars = [], []
-        for number, ensemble in enumerate(measured):
-            name = typeset.plain(ensemble) if 1 < len(measured) <= _NAMED else None
-            if ensemble in around:
-                model = around[ensemble].centre
-                curve = functools.partial(_delta if as_delta else _q_cot_delta, wave, q2)
-                (y, changes), masses = around[ensemble](curve), _masses(wave, model)
-                x = _e_cm(q2, masses) if as_delta else q2
-                shown = (
-                    y if as_delta else np.where(np.append(_through_infinity(y), False), np.nan, y)
-                )
-                style = (
-                    {"color": colour(number), "label": name}
-                    if len(around) > 1
-                    else {"color": BLACK}
-                )
-                band(panel, x, shown, changes, result.covariance, linewidth=0.9, **style)
-                curves.append(y)
-            own = [(found.q2, found.q_cot_delta) for found in points[wave.path, ensemble]]
-            if as_delta:
-                own = [_on_curve(wave, found, x, y) for found in points[wave.path, ensemble]]
-            name = name if len(around) == 1 else None
-            marker = MARKERS[number % len(MARKERS)]
-            _draw_points(panel, own, color=colour(number), marker=marker, label=name)
-            bars += [y for _, y in own]
-        if low < 0 and not wave.ell:
-            below = np.linspace(q2[0], 0, 100)
-            panel.plot(below, -np.sqrt(-below), ":", color="0.4", label="bound state, $-|q|$")
-        if as_delta:
-            _limit_degrees(panel, curves, bars)
-        else:
-            _limit(panel, curves, [*bars, *([np.zeros(MIDDLE + 1)] * bool(low < 0 and bars))])
-        xlabel, ylabel = label(wave)
-        title = typeset.wave(wave, model.theory.has_isospin)
-        panel.set(title=title, xlabel=xlabel, ylabel=ylabel)
-        panel.set_xlim(x[[0, -1]] if len(around) == 1 or not as_delta else None)
+        draw(panel, wave, q2s, series, result.covariance)
+        panel.set_title(typeset.wave(wave, result.stored_model().theory.has_isospin))
     legend_above(figure, axes, ax is None)
     return figure
 
@@ -207,15 +230,10 @@ def q_cot_delta(
         waves: draw only this one, such as "pi-pi.s", or these.
         ax: your own Matplotlib axes, for one wave.
     """
-
-    def label(wave: Wave) -> tuple[str, str]:
-        power = f"^{2 * wave.ell + 1}" if wave.ell else ""
-        return "$q^2/m^2$", rf"$(q/m){power}\,\cot\,\delta_{wave.ell}$"
-
-    return _figure(result, waves, ax, False, label)
+    return _figure(result, waves, ax, _q_cot_delta_panel)
 
 
 @drawn
 def delta(result: FitResult, waves: str | Iterable[str] | None = None, ax: Any = None) -> Figure:
     """The phase shift δ of each wave against the pair's energy; otherwise as `q_cot_delta`."""
-    return _figure(result, waves, ax, True, lambda x: (ENERGY, rf"$\delta_{x.ell}$ (degrees)"))
+    return _figure(result, waves, ax, _delta_panel)
