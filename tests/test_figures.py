@@ -142,6 +142,14 @@ def test_levels_that_enter_at_the_top_are_not_joined_to_others():
         )
 
 
+@pytest.mark.parametrize("count", [3, 13])
+def test_a_users_own_legend_names_each_kind_once(count):
+    model = scalars(0.2, count=2)
+    figure = plot.levels(jaxqc3.spectrum(model, np.linspace(4, 7, count), irrep="A1g"), model)
+    names = [text.get_text() for text in figure.axes[0].legend().get_texts()]
+    assert names == ["no interaction", "physical"] and not figure.legends
+
+
 def test_correlations_and_pairs(fit, result):
     parameters, levels, _ = plot.correlation(result).axes
     np.testing.assert_allclose(parameters.images[0].get_array(), result.correlation)

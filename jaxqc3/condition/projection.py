@@ -225,7 +225,10 @@ class Projection:
         right = functools.reduce(
             operator.add, (turn * right[:, :, None, nu] for nu, turn in enumerate(turns))
         )
-        return xp.einsum("xamge,xbmge->xabe", left, right).reshape(-1, energies)
+        if xp is np:
+            return np.einsum("xamge,xbmge->xabe", left, right).reshape(-1, energies)
+        # XLA fuses this, where a product of many tiny matrices would be slow.
+        return (left[:, :, None] * right[:, None]).sum(axis=(3, 4)).reshape(-1, energies)
 
     def residues(self, states: States) -> Residues:
         """The frame's free states in this irrep."""

@@ -146,9 +146,10 @@ def _free_curves(ax: Any, model: Model, lengths: Sequence[float], frame: Frame, 
     grid = np.linspace(lengths[0], lengths[-1], 80)
     boxes = [Box(L, np.array([model.masses[name] for name in model.particles])) for L in grid]
     free = _free(model, grid[::-13], frame, irrep, ax.get_ylim())
-    for n2 in {tuple(np.square(state).sum(axis=1)) for line in free for state in line.momenta}:
+    states = {tuple(np.square(state).sum(axis=1)) for line in free for state in line.momenta}
+    for number, n2 in enumerate(states):
         curve = [box.e_cm(free_energy(np.array(n2), box), frame) for box in boxes]
-        ax.plot(grid, curve, label="no interaction", **FREE_LINE)
+        ax.plot(grid, curve, label=None if number else "no interaction", **FREE_LINE)
 
 
 def _against_volume(
@@ -174,8 +175,9 @@ def _against_volume(
         window = wider if refined[frame] else (min(energies), max(energies))
         spectra = refined[frame] or frames[frame]
         kind = "physical" if isinstance(found[0], Level) else "free"
-        for curve in _curves(spectra, irrep, window):
-            style = {"color": _KINDS[kind]["color"], "label": kind, "linewidth": 0.9}
+        for number, curve in enumerate(_curves(spectra, irrep, window)):
+            name = None if number or len(lengths) <= _DOTTED else kind  # once, for any legend
+            style = {"color": _KINDS[kind]["color"], "label": name, "linewidth": 0.9}
             panel.plot(*curve, marker="." if curve.shape[1] == 1 else "", markersize=2, **style)
         own = [x for x in found if (x.frame, x.irrep) == (frame, irrep) and len(lengths) <= _DOTTED]
         own += [
@@ -228,5 +230,6 @@ def levels(
     limits = (min(energies) - margin, max(energies) + margin)
     draw = _against_volume if len({level.L for level in found}) > 1 else _side_by_side
     figure, axes = draw(found, model, ax, limits)
-    legend_above(figure, axes, ax is None)
+    # A lone panel of curves keeps its legend inside, where a user's own `ax.legend()` replaces it.
+    legend_above(figure, axes, ax is None and (len(axes) > 1 or draw is _side_by_side))
     return figure
