@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxqc3.condition import panels
 from jaxqc3.condition.regular import Direct, Fixed, Regular
-from jaxqc3.condition.tables import error_floor, pack, packed_index, table_bytes
+from jaxqc3.condition.tables import error_floor, pack, packed_index, table_bytes, term_index
 
 
 @functools.lru_cache(maxsize=256)
@@ -32,6 +32,11 @@ class OpenTable(NamedTuple):
     starts: Annotated[np.ndarray, "edges"]  # where each begins among the coefficients
     coefficients: Annotated[np.ndarray, "entries nodes"]
     term_index: Annotated[np.ndarray, "terms r r"]  # where the terms of C stand in a panel
+
+    @property
+    def size(self) -> int:
+        """That of the counting matrix, with every row."""
+        return sum(self.fixed.W.shape)
 
     @property
     def columns(self) -> int:
@@ -75,14 +80,9 @@ def _entries(source: Direct, e_cm: np.ndarray, top: float) -> np.ndarray:
     return np.concatenate([packed.reshape(len(A), packed[0].size), triangle], axis=1)
 
 
-def _term_index(source: Direct) -> np.ndarray:
-    r, count = source.projection.r, len(source.frame.structure.static.terms)
-    return np.arange(count)[:, None, None] * (r * (r + 1) // 2) + packed_index(r)
-
-
 def _entry_count(source: Direct, top: float) -> int:
     r, size = source.projection.r, _rows(source, top) + len(source.projection.columns)
-    return len(_term_index(source)) * r * (r + 1) // 2 + size * (size + 1) // 2
+    return len(term_index(source)) * r * (r + 1) // 2 + size * (size + 1) // 2
 
 
 def build_open_tables(sources: Sequence[Direct], tolerance: float) -> list[OpenTable]:
@@ -107,7 +107,7 @@ def build_open_tables(sources: Sequence[Direct], tolerance: float) -> list[OpenT
             np.array([_rows(source, top) for top in edges[1:]]),
             np.cumsum([0, *map(len, blocks)]),
             np.concatenate(blocks),
-            _term_index(source),
+            term_index(source),
         )
         for source, (edges, blocks) in zip(sources, built, strict=True)
     ]

@@ -57,10 +57,16 @@ class ScanTable(NamedTuple):
         return F + poles, A + free_poles(fixed, E), terms
 
 
+def term_index(source: Direct) -> Annotated[np.ndarray, "terms r r"]:
+    """Where each entry of each term of C stands among their lower triangles."""
+    r, count = source.projection.r, len(source.frame.structure.static.terms)
+    return np.arange(count)[:, None, None] * (r * (r + 1) // 2) + packed_index(r)
+
+
 def _term_index(source: Direct) -> np.ndarray:
-    m, r = len(source.fixed.W), source.projection.r
-    count = len(source.frame.structure.static.terms)
-    return m * (m + 1) // 2 + np.arange(count)[:, None, None] * (r * (r + 1) // 2) + packed_index(r)
+    """In a `Table`, they follow A_reg."""
+    m = len(source.fixed.W)
+    return m * (m + 1) // 2 + term_index(source)
 
 
 def _entries(A: np.ndarray, terms: np.ndarray) -> np.ndarray:

@@ -63,7 +63,7 @@ class FitSector:
     @property
     def size(self) -> int:
         """That of the counting matrix."""
-        return sum(self.kinematics.fixed.W.shape)
+        return self.kinematics.size
 
     @property
     def counting_grid(self) -> np.ndarray:

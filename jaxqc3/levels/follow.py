@@ -40,10 +40,6 @@ class Followed(NamedTuple):
         return cls(np.empty(shape), np.empty((*shape, columns)), np.empty(shape, int))
 
 
-def _size(request: Request) -> int:
-    return sum(request.table.fixed.W.shape)
-
-
 class _Levels:
     """The levels that are wanted of one stack. A point is one level for one set of values."""
 
@@ -160,7 +156,7 @@ def _kind(number: int, request: Request) -> tuple[type[Stack], object]:
     table, shape = request.table, Shape.of(request.table)
     if shape.extras:
         return Dense, number
-    if shape.m == table.rows[0] and not shape.terms and _size(request) <= _TINY:
+    if shape.m == table.rows[0] and not shape.terms and table.size <= _TINY:
         return Dense, ("tiny", len(request.places))
     from jaxqc3.levels.factored import Factored  # SciPy takes longer to load than a small spectrum
 
@@ -185,8 +181,8 @@ class Follower:
             np.concatenate([np.arange(ends[i], ends[i + 1]) for i in group])
             for group in groups.values()
         ][::-1]
-        self._largest = max(map(_size, requests))
-        self._rows = sum(_size(request) * len(request.indices) for request in requests)
+        self._largest = max(request.table.size for request in requests)
+        self._rows = sum(request.table.size * len(request.indices) for request in requests)
 
     def __call__(
         self, values: np.ndarray, columns: np.ndarray, starts: np.ndarray, tolerance: float
